@@ -13,6 +13,8 @@ compiled = declare_dependency(
   include_directories: '_kernels',
   dependencies: cc.find_library('m', required: false),
 )
+# What every compiled module has in common.
+extension = {'cython_args': cython_args, 'dependencies': compiled, 'install': true}
 
 subdir('_kernels')
 subdir('linalg')

@@ -26,9 +26,7 @@ py.extension_module(
   'kernel',
   'kernel.pyx', 'dispatch.c',
   c_args: lane_flags,
-  cython_args: cython_args,
-  dependencies: compiled,
   link_with: lane_builds,
-  install: true,
   subdir: 'hpsmooth/_batch',
+  kwargs: extension,
 )

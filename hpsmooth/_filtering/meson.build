@@ -1,10 +1,3 @@
 foreach name : ['forward', 'maps']
-  py.extension_module(
-    name,
-    name + '.pyx',
-    cython_args: cython_args,
-    dependencies: compiled,
-    install: true,
-    subdir: 'hpsmooth/_filtering',
-  )
+  py.extension_module(name, name + '.pyx', subdir: 'hpsmooth/_filtering', kwargs: extension)
 endforeach

@@ -1,8 +1,3 @@
-py.extension_module(
-  'operators',
-  'operators.pyx',
-  cython_args: cython_args,
-  dependencies: compiled,
-  install: true,
-  subdir: 'hpsmooth/_first_order',
-)
+foreach name : ['operators']
+  py.extension_module(name, name + '.pyx', subdir: 'hpsmooth/_first_order', kwargs: extension)
+endforeach

@@ -1,10 +1,3 @@
 foreach name : ['arrival', 'newest', 'window']
-  py.extension_module(
-    name,
-    name + '.pyx',
-    cython_args: cython_args,
-    dependencies: compiled,
-    install: true,
-    subdir: 'hpsmooth/_horizon',
-  )
+  py.extension_module(name, name + '.pyx', subdir: 'hpsmooth/_horizon', kwargs: extension)
 endforeach

@@ -3,14 +3,13 @@
 This table's width is 1, so a block's leading dimension is its row count.
 """
 
+from blas_integer cimport blas_int  # The build writes it, to suit the version of SciPy.
 from libc.math cimport fabs
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dger, dsyrk, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dtrtri
 
 from hpsmooth._kernels.types cimport hps_cholesky, hps_kernels, hps_product
-
-include "blas_int.pxi"
 
 
 cdef void copy_or_zero(Py_ssize_t count, const double* source, double* out) noexcept nogil:

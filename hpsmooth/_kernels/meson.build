@@ -44,8 +44,8 @@ scipy_has_blas_int = run_command(
   check: true,
 ).stdout().strip() == 'True'
 configure_file(
-  input: 'blas_int.pxi.in',
-  output: 'blas_int.pxi',
+  input: 'blas_integer.pxd.in',
+  output: 'blas_integer.pxd',
   configuration: {
     'DECLARATION': scipy_has_blas_int ? 'from scipy.linalg.cython_blas cimport blas_int' : 'ctypedef int blas_int',
   },
@@ -56,10 +56,8 @@ foreach name : ['lapack', 'memory', 'tables', 'tallies']
     name,
     [name + '.pyx'] + (name == 'tables' ? ['dispatch.c'] : []),
     c_args: found,
-    cython_args: cython_args,
-    dependencies: compiled,
     link_with: name == 'tables' ? builds : [],
-    install: true,
     subdir: 'hpsmooth/_kernels',
+    kwargs: extension,
   )
 endforeach

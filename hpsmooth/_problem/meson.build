@@ -1,8 +1,3 @@
-py.extension_module(
-  'differences',
-  'differences.pyx',
-  cython_args: cython_args,
-  dependencies: compiled,
-  install: true,
-  subdir: 'hpsmooth/_problem',
-)
+foreach name : ['differences']
+  py.extension_module(name, name + '.pyx', subdir: 'hpsmooth/_problem', kwargs: extension)
+endforeach

@@ -2,12 +2,5 @@ foreach name : [
   '_conditioning', '_covariance', '_dense', '_filter', '_information', '_kalman', '_riccati',
   '_paths', '_rows', '_runs', '_stages', '_steps', '_sweeps', '_tridiagonal',
 ]
-  py.extension_module(
-    name,
-    name + '.pyx',
-    cython_args: cython_args,
-    dependencies: compiled,
-    install: true,
-    subdir: 'hpsmooth/linalg',
-  )
+  py.extension_module(name, name + '.pyx', subdir: 'hpsmooth/linalg', kwargs: extension)
 endforeach
