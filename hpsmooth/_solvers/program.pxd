@@ -1,5 +1,6 @@
 cimport cython
 
+from hpsmooth._kernels.memory cimport View
 from hpsmooth._kernels.types cimport hps_moments
 from hpsmooth._solvers.interior_point cimport InteriorPoint, Progress
 from hpsmooth._solvers.newton cimport Newton
@@ -8,6 +9,9 @@ from hpsmooth._solvers.terms cimport Term, Terms
 
 cdef enum:
     RECORDS = 128  # Iterations that the history has room for; later ones overwrite the last.
+
+
+cdef void put_columns(double** series, Py_ssize_t steps, int count, double* out) noexcept nogil
 
 
 @cython.final
@@ -30,5 +34,7 @@ cdef class Program:
     cdef int start(self, bint equalities) except -1 nogil
     cdef int iterate(self, double tol, int max_iter, bint pinned) except -1 nogil
     cdef void blame(self, Term* term, Py_ssize_t step) noexcept nogil
+    cdef void add_multipliers(self, int block, View out) noexcept nogil
+    cdef void put_residuals(self, int block, View out) noexcept nogil
     cdef int prepare_statistics(self) except -1 nogil
     cdef int put_moments(self, const hps_moments* out) except -1 nogil

@@ -9,6 +9,7 @@ from hpsmooth._problem.stages import Problem
 _Array = NDArray[np.float64]
 
 METHODS: tuple[str, ...]
+__pyx_capi__: dict[str, object]
 
 @final
 class Program:

@@ -25,16 +25,19 @@ cdef double START_FLOOR = 1e-10, START_CONTRACTION = 1e-10
 cdef double HELD_FLOOR = 1e-12  # For covariances with active constraints, which are held stiffly.
 
 
-cdef object interleave(double** series, Py_ssize_t steps, int count):
-    """Series as the columns of a new array."""
-    array = empty(steps, count)
-    cdef double* out = view(array).data
+cdef void put_columns(double** series, Py_ssize_t steps, int count, double* out) noexcept nogil:
     cdef Py_ssize_t i, k, first = 0
     while first < steps:  # In runs that stay in the cache.
         for i in range(count):
             for k in range(first, min(first + 128, steps)):
                 out[k * count + i] = series[i][k]
         first += 128
+
+
+cdef object interleave(double** series, Py_ssize_t steps, int count):
+    """Series as the columns of a new array."""
+    array = empty(steps, count)
+    put_columns(series, steps, count, view(array).data)
     return array
 
 
@@ -222,13 +225,15 @@ cdef class Program:
     def multipliers(self, int block):
         """(steps, rows): the sum of each row's signed multipliers."""
         array = np.zeros((self.terms.steps, view(self.terms.blocks[block][0]).rows))
-        cdef View out = view(array)
+        self.add_multipliers(block, view(array))
+        return array
+
+    cdef void add_multipliers(self, int block, View out) noexcept nogil:
         cdef Term term
         cdef Py_ssize_t k
         for term in self.terms.terms[:self.terms.count]:
             for k in range(self.terms.steps if term.block == block else 0):
                 out.data[k * out.columns + term.column] += term.series.sign * term.series.s[k]
-        return array
 
     def forces(self, int block):
         """The same, plus the slopes of the Gaussian terms."""
@@ -245,7 +250,10 @@ cdef class Program:
     def residuals(self, int block):
         """(steps, rows): c'v - target for the terms that are not Gaussian; NaN without one."""
         array = np.full((self.terms.steps, view(self.terms.blocks[block][0]).rows), NAN)
-        cdef View out = view(array)
+        self.put_residuals(block, view(array))
+        return array
+
+    cdef void put_residuals(self, int block, View out) noexcept nogil:
         cdef Term term
         cdef Py_ssize_t k
         for term in self.terms.terms[:self.terms.count]:
@@ -253,7 +261,6 @@ cdef class Program:
                 if term.live[k]:
                     out.data[k * out.columns + term.column] = term.series.sign * (
                         term.series.q[k] - term.shift)
-        return array
 
     def sample(self):
         """(steps, n): a fixed pseudo-random draw from the local Gaussian model, less its mean.
