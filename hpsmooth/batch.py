@@ -20,9 +20,9 @@ from hpsmooth._batch.series import (
 )
 from hpsmooth._batch.solving import Argument, Options, solve_batch
 from hpsmooth._batch.threads import processors
+from hpsmooth._nonlinear.driver import to_guess
 from hpsmooth._problem.lowering import Lowering
 from hpsmooth._problem.task import to_constraints
-from hpsmooth._solvers.nonlinear import to_guess
 from hpsmooth._solvers.settings import Monitor, choice, make_settings
 from hpsmooth._tables import check_time_is_second
 from hpsmooth.constraints import Constraint

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpsmooth._arrays import Array
+from hpsmooth._filtering.driver import run_filter
 from hpsmooth._filtering.parts import lazy_task
-from hpsmooth._solvers.extended import run_filter
 from hpsmooth.model import Model
 
 __all__ = ["FilterResult", "kalman_filter", "log_likelihood"]

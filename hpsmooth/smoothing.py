@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from hpsmooth._first_order.driver import SOLVERS as FIRST_ORDER
 from hpsmooth._first_order.driver import solve_first_order
+from hpsmooth._nonlinear.driver import solve_nonlinear, to_guess
 from hpsmooth._problem.task import Task, make_task
 from hpsmooth._solvers.convex import solve_convex
-from hpsmooth._solvers.nonlinear import solve_nonlinear, to_guess
 from hpsmooth._solvers.settings import Monitor, Settings, choice, make_settings
 from hpsmooth.constraints import Constraint
 from hpsmooth.errors import ConvergenceWarning

@@ -11,8 +11,8 @@ from scipy.stats import multivariate_normal
 
 import hpsmooth as hs
 from hpsmooth._filtering import parts
+from hpsmooth._filtering.driver import filtered_states
 from hpsmooth._problem.task import make_task
-from hpsmooth._solvers.extended import filtered_states
 
 inf, nan = np.inf, np.nan
 

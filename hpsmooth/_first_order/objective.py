@@ -16,8 +16,8 @@ from hpsmooth._first_order.operators import Operator
 from hpsmooth._first_order.penalties import Penalty, dot
 from hpsmooth._first_order.translation import Translation
 from hpsmooth._problem.lowering import Lowering
+from hpsmooth._problem.stacks import pseudo_inverse
 from hpsmooth._problem.stages import NOISES, Term
-from hpsmooth._problem.trajectories import pseudo_inverse
 from hpsmooth._solvers.outcomes import SOLVED, UNOBSERVABLE
 
 _ROUNDING = 16 * np.finfo(float).eps

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from hpsmooth._arrays import Array
 from hpsmooth._first_order.objective import Objective
 from hpsmooth._first_order.penalties import Penalty, dot
-from hpsmooth._problem.trajectories import pseudo_inverse
+from hpsmooth._problem.stacks import pseudo_inverse
 
 _PROBES, _POWER_ITERATIONS = 24, 40
 _MARGIN = 1.1  # Power iteration approaches the norm from below.

@@ -17,8 +17,8 @@ import numpy as np
 
 from hpsmooth._arrays import Array
 from hpsmooth._problem.lowering import Lowering, as_stack, known_targets
+from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.task import Task
-from hpsmooth._problem.trajectories import apply
 from hpsmooth._solvers.outcomes import SOLVED
 from hpsmooth._solvers.program import Program
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from hpsmooth._arrays import Array
+from hpsmooth._filtering.driver import run_filter
 from hpsmooth._fitting.ascent import Surface
 from hpsmooth._fitting.free import Covariance, Free
 from hpsmooth._fitting.score import SCORED, Slope, score
 from hpsmooth._fitting.starts import noise_variances, sensor_variances
 from hpsmooth._problem.task import Task
-from hpsmooth._solvers.extended import run_filter
 from hpsmooth.model import Model
 
 _DECADE = math.log(10) / 2  # Of a variance, in the log of its root.

@@ -13,18 +13,19 @@ from hpsmooth._arrays import Array
 from hpsmooth._horizon.samples import History, Sample
 from hpsmooth._horizon.solving import Solution, Solver
 from hpsmooth._horizon.tasks import Tasks
+from hpsmooth._nonlinear.driver import _own_start
+from hpsmooth._nonlinear.linearization import _as_squares, _reweighted, linearize
+from hpsmooth._nonlinear.sqp import SQP
+from hpsmooth._nonlinear.subproblems import Subproblems
+from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.functions import Function, noise_spread, wrap
 from hpsmooth._problem.limits import clip_to_bounds
-from hpsmooth._problem.linearization import _as_squares, _reweighted, linearize
 from hpsmooth._problem.lowering import Lowering, as_stack, known_targets
+from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.stages import Problem
 from hpsmooth._problem.task import Task
-from hpsmooth._problem.trajectories import Evaluator, Point, apply
 from hpsmooth._solvers import outcomes
-from hpsmooth._solvers.nonlinear import _own_start
 from hpsmooth._solvers.settings import Settings
-from hpsmooth._solvers.sqp import SQP
-from hpsmooth._solvers.subproblems import Subproblems
 from hpsmooth.results import Iteration, Status
 
 _WHERE = "where the estimator expects the state"

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from hpsmooth._arrays import Array, check_finite, to_array
+from hpsmooth._filtering.driver import filtered_states
+from hpsmooth._nonlinear.sqp import SQP
+from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.functions import noise_spread
 from hpsmooth._problem.limits import clip_to_bounds
 from hpsmooth._problem.task import Losses, Task, has_student
-from hpsmooth._problem.trajectories import Evaluator, Point
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import solve_convex
-from hpsmooth._solvers.extended import filtered_states
 from hpsmooth._solvers.settings import Monitor, Settings
-from hpsmooth._solvers.sqp import SQP
 from hpsmooth.constraints import NonlinearConstraint
 from hpsmooth.errors import InfeasibleError, UnobservableError
 from hpsmooth.losses import Huber, StudentT

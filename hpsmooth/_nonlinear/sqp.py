@@ -18,11 +18,11 @@ import numpy as np
 
 from hpsmooth._arrays import Array, first_place
 from hpsmooth._kernels import tallies
+from hpsmooth._nonlinear.subproblems import Step, Subproblems
+from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.limits import clip_to_bounds
-from hpsmooth._problem.trajectories import Evaluator, Point
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.settings import Monitor, Settings
-from hpsmooth._solvers.subproblems import Step, Subproblems
 from hpsmooth.errors import InfeasibleError
 from hpsmooth.results import Iteration, Status
 

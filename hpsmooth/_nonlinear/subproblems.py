@@ -12,16 +12,17 @@ import numpy as np
 
 from hpsmooth._arrays import Array
 from hpsmooth._kernels import tallies
-from hpsmooth._problem.functions import noise_spread
-from hpsmooth._problem.linearization import (
+from hpsmooth._nonlinear.linearization import (
     Subproblem,
     curvature_blocks,
     damping_block,
     linearize,
     softened,
 )
+from hpsmooth._nonlinear.trajectories import Evaluator, Point
+from hpsmooth._problem.functions import noise_spread
+from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.stages import SENSORS, Problem, refill
-from hpsmooth._problem.trajectories import Evaluator, Point, apply
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import MAX_ITER
 from hpsmooth._solvers.program import Program

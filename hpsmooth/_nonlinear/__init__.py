@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, for a task that is not one convex program."""
