@@ -10,15 +10,15 @@ import numpy as np
 from hpsmooth import smoothing
 from hpsmooth._arrays import to_count
 from hpsmooth._batch.lazy import LazyBatchResult, dask_array_of, known_shape, smooth_lazily
+from hpsmooth._batch.options import Argument, Options
 from hpsmooth._batch.result import BatchResult, stack_shapes
 from hpsmooth._batch.series import (
-    common_length,
     guesses_differ,
     inputs_differ,
     to_models,
     to_series,
 )
-from hpsmooth._batch.solving import Argument, Options, solve_batch
+from hpsmooth._batch.solving import solve_batch
 from hpsmooth._batch.threads import processors
 from hpsmooth._nonlinear.driver import to_guess
 from hpsmooth._problem.lowering import Lowering
@@ -98,7 +98,7 @@ def smooth_many(
     steps: int | None
     if lazy is None:
         data = to_series(series)
-        count, steps, m = len(data), common_length(data.lengths), data.rows.shape[1]
+        count, steps, m = len(data), data.steps, data.rows.shape[1]
     else:
         count, steps, m = known_shape(lazy)
     listed = to_models(models, count)
@@ -114,8 +114,7 @@ def smooth_many(
     empty = {}
     if not count:
         n, p = (listed[0]._structure.n, listed[0]._structure.p) if listed else (0, 0)
-        steps = series.shape[1] if len(getattr(series, "shape", ())) > 1 else 1
-        shapes = stack_shapes(steps, n, p, m, options.settings)
+        shapes = stack_shapes(steps or 1, n, p, m, options.settings)
         empty = {name: np.empty((0, *shape)) for name, shape in shapes.items()}
     result = BatchResult([part], empty)
     result._warn()

@@ -185,6 +185,26 @@ def test_an_interrupt_stops_all_the_threads():
     assert len(calls) < 100
 
 
+def test_a_batch_may_start_another():
+    series, inner = noise(4, 20), []
+
+    def smooth_more(iteration):
+        inner.append(hs.smooth_many(WALK, series, **OPTIONS[2], callback=id, workers=3).states)
+
+    hs.smooth_many(WALK, series, **OPTIONS[2], callback=smooth_more, workers=3)
+    assert inner and all(np.array_equal(states, inner[0]) for states in inner)
+
+
+def test_the_caller_does_all_the_work_if_no_thread_can_start(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    series = noise(3000, 100)
+    expected = hs.smooth_many(WALK, series, workers=1).states
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert_array_equal(hs.smooth_many(WALK, series, workers=8).states, expected)
+
+
 def test_progress(capsys, monkeypatch):
     hs.smooth_many(WALK, noise(7, 5))
     assert capsys.readouterr() == ("", "")

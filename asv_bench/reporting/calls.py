@@ -46,12 +46,13 @@ def workers(options: Namespace) -> str:
         ("Gaussian", 2_000, {}),
         ("Gaussian", 20_000, {}),
         ("Huber", 1_000, {"observation_loss": hs.Huber()}),
+        ("bounded slope", 1_000, {"constraints": hs.Bounds([-1, -np.inf], [1, np.inf])}),
     ]:
         problem, series = problems.fleet(count, 200, options.seed)
         call = partial(hs.smooth_many, problem.model(), series, **keywords)
         calls = {number: partial(call, workers=number) for number in (1, 2)}
-        np.testing.assert_allclose(calls[2]().states, calls[1]().states, rtol=1e-9, atol=1e-9)
-        one, two = best_times(calls, 1.5 * options.effort).values()
+        np.testing.assert_array_equal(calls[2]().states, calls[1]().states)
+        one, two = best_times(calls, 3 * options.effort).values()
         ratio = one / two
         rows.append(
             [f"{count:,}, {title}", span(one), span(two), figure(ratio), verdict(ratio >= 1.7)]

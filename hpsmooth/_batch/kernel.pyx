@@ -3,7 +3,7 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-import numpy as np
+from hpsmooth._kernels.memory cimport View, view
 
 
 cdef extern from "lanes.h" nogil:
@@ -41,26 +41,30 @@ MAX_SIZE, MAX_SENSORS = HPS_LANE_SIZE, HPS_LANE_SENSORS
 cdef double* numbers(array, Py_ssize_t count) except? NULL:
     if array is None:
         return NULL
-    if array.size != count or not array.flags.c_contiguous:
-        raise ValueError(f"expected {count} contiguous numbers, not shape {array.shape}")
-    cdef const double[::1] flat = array.reshape(-1)
-    return <double*>&flat[0]
+    cdef View given = view(array)
+    if given.count * given.rows * given.columns != count:
+        raise ValueError(f"expected {count} numbers, not shape {array.shape}")
+    return given.data
 
 
-cdef hps_operand to_operand(operand, Py_ssize_t size, Py_ssize_t series) except *:
+cdef hps_operand to_operand(operand, Py_ssize_t size, Py_ssize_t series, int64_t* span) except *:
+    """`span` is room for the first entry and the count of one that is shared."""
     if operand is None:
         return hps_operand(NULL, NULL, NULL, 0, True, False)
-    cdef const int64_t[::1] first = operand.first, count = operand.counts
     cdef Py_ssize_t b, entries = len(operand.data)
+    cdef const double* data = numbers(operand.data, entries * size)
+    if operand.first is None and entries:
+        span[0], span[1] = 0, entries
+        return hps_operand(data, span, span + 1, size, True, entries > 1)
+    cdef const int64_t[::1] first = operand.first, count = operand.counts
     cdef bint varying = False
-    if len(first) != len(count) or len(first) not in (1, series):
+    if not entries or len(first) != len(count) or len(first) not in (1, series):
         raise ValueError("an operand must be shared, or be given for each series")
     for b in range(len(first)):
         if first[b] < 0 or count[b] < 1 or first[b] + count[b] > entries:
             raise ValueError("an operand's entries lie outside its data")
         varying |= count[b] > 1
-    return hps_operand(numbers(operand.data, entries * size), &first[0], &count[0], size,
-                       len(first) == 1, varying)
+    return hps_operand(data, &first[0], &count[0], size, len(first) == 1, varying)
 
 
 @cython.final
@@ -70,22 +74,27 @@ cdef class Kernel:
     cdef hps_batch batch
     cdef hps_lane_solver solver
     cdef Py_ssize_t series
+    cdef int64_t spans[HPS_OPERANDS][2]
     cdef object arrays
 
     def __init__(self, str build, sizes, operands, starts, z, outputs):
         cdef const int64_t[::1] rows = starts
-        cdef unsigned char[::1] trusted = outputs.trusted.view(np.uint8)
+        cdef unsigned char[::1] trusted = outputs.trusted.view("u1")
+        cdef Py_ssize_t b
         n, p, m, q, correlated = sizes
         self.series, self.arrays = len(trusted), (operands, starts, z, outputs)
         if not (0 < min(n, p, m) and max(n, p) <= MAX_SIZE and m <= MAX_SENSORS
-                and len(rows) == self.series + 1 and rows[0] == 0 and np.diff(starts).min() >= 0):
+                and len(rows) == self.series + 1 and rows[0] == 0):
             raise ValueError("the batch does not suit the lanes")
+        for b in range(self.series):
+            if rows[b + 1] < rows[b]:
+                raise ValueError("the series must lie end to end")
         self.batch.n, self.batch.p, self.batch.m, self.batch.q = n, p, m, q
         self.batch.correlated, self.batch.starts = correlated, &rows[0]
         for i, size in enumerate(
             (n * n, n * p, n, n * q, q, m * n, m * m if correlated else m, m, n, n * n, n)
         ):
-            self.batch.operands[i] = to_operand(operands[i], size, self.series)
+            self.batch.operands[i] = to_operand(operands[i], size, self.series, self.spans[i])
         total = rows[self.series]
         self.batch.z = numbers(z, total * m)
         self.batch.states = numbers(outputs.states, total * n)
@@ -99,8 +108,8 @@ cdef class Kernel:
         self.solver = hps_find_lanes(build.encode())
 
     def solve(self, const int64_t[::1] series):
-        """Solve the series of these numbers, which go from long to short."""
-        cdef Py_ssize_t i, count = len(series)
+        """Solve the series of these numbers, which go from long to short. Counts the trusted."""
+        cdef Py_ssize_t i, settled = 0, count = len(series)
         cdef int64_t b, length, previous = self.batch.starts[self.series]
         cdef int done
         for i in range(count):
@@ -113,3 +122,6 @@ cdef class Kernel:
             done = not count or self.solver(&self.batch, &series[0], count)
         if not done:
             raise MemoryError("there is no room for the workspace of smooth_many")
+        for i in range(count):
+            settled += self.batch.trusted[series[i]]
+        return settled

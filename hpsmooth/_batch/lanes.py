@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hpsmooth._arrays import Array
+from hpsmooth._batch.joint import Job, Joint, Outputs, Sizes, state_shapes
 from hpsmooth._batch.kernel import MAX_SENSORS, MAX_SIZE, Kernel
 from hpsmooth._batch.series import Indices, Series
 from hpsmooth._kernels.tables import active_kernels
@@ -17,47 +17,35 @@ from hpsmooth._problem.task import Task, check_steps
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.settings import Settings
 from hpsmooth.model import Model
-from hpsmooth.results import SmoothResult, Status
+from hpsmooth.results import SmoothResult
 
 _WIDEST = 8  # Lanes in a vector.
 _WORKSPACE = 1 << 20  # Vectors for each thread. Longer series are as fast by themselves.
 # Above this many states and noises, lanes gain only the time that a solve takes to set up. That is
 # worth it while steps * (n + p)^3 is below the second figure.
 _SMALL, _SHORT = 14, 1 << 19
-_JOB = 1 << 20  # Roughly the workspace that one job passes through, summed over its series.
+# Roughly the workspace that one job passes through, summed over its series.
+_LEAST_WORK, _MOST_WORK = 1 << 17, 1 << 22
 
 
 class Operand(NamedTuple):
-    """At step k, series b has the entry `data[first[b] + min(k, counts[b] - 1)]`."""
+    """At step k, series b has the entry `data[first[b] + min(k, counts[b] - 1)]`.
+
+    Without `first` and `counts`, all the series share all the entries.
+    """
 
     data: Array
-    first: Indices
-    counts: Indices
-
-
-class Outputs(NamedTuple):
-    """Rows as in `Series`, or one number for each series. Transitions leave a last row unused."""
-
-    objective: Array
-    log_likelihood: Array
-    trusted: NDArray[np.bool_]
-    states: Array | None = None
-    noises: Array | None = None
-    std: Array | None = None
-    covariances: Array | None = None
-    lag_one_covariances: Array | None = None
-
-
-_FIRST = np.zeros(1, np.int64)
+    first: Indices | None = None
+    counts: Indices | None = None
 
 
 def _operand(stacks: list[Array | None], shape: tuple[int, ...], which: Indices) -> Operand | None:
     """From each model's one entry or stack of them, which broadcast to `shape`. None is zero."""
+    if len(stacks) == 1 and stacks[0] is not None:
+        return Operand(np.ascontiguousarray(_entries(stacks[0], shape)))
     if all(stack is None for stack in stacks):
         return None
     full = [_entries(stack, shape) for stack in stacks]
-    if len(full) == 1:
-        return Operand(np.ascontiguousarray(full[0]), _FIRST, _FIRST + len(full[0]))
     counts = np.array(list(map(len, full)), np.int64)
     data = np.ascontiguousarray(np.concatenate(full))
     return Operand(data, (counts.cumsum() - counts)[which], counts[which])
@@ -98,26 +86,15 @@ def _has_length(model: Model, steps: int) -> bool:
     return steps > 1 or not model._structure.stacks
 
 
-def _usable_inputs(inputs: Series, lengths: Indices) -> NDArray[np.bool_]:
-    usable = inputs.lengths == lengths
-    if not np.isfinite(inputs.rows).all():
-        faults = np.append(0, (~np.isfinite(inputs.rows)).any(axis=1).cumsum())
-        usable &= np.diff(faults[inputs.starts]) == 0
-    return usable
-
-
-class Lanes:
-    """The linear Gaussian part of a batch. `inputs` holds one series for all, or one for each."""
-
-    outputs: Outputs
+class Lanes(Joint):
+    """The linear Gaussian part of a batch."""
 
     def __init__(self, models: list[Model], series: Series, inputs: Series | None) -> None:
-        self.series, self.inputs, lengths = series, inputs, series.lengths
+        super().__init__(series, inputs)
+        lengths = series.lengths
         n, m = models[0]._structure.n, series.rows.shape[1]
         q = None if inputs is None else inputs.rows.shape[1]
-        usable = (lengths > 0) & (n <= MAX_SIZE and m <= MAX_SENSORS)
-        if inputs is not None:
-            usable &= _usable_inputs(inputs, lengths)
+        usable = self._candidates() & (n <= MAX_SIZE and m <= MAX_SENSORS)
         self._which = np.zeros(len(series), np.int64)  # Each series' place in `_models`.
         if len(models) == 1:
             usable &= _suits(models[0], n, m, q)
@@ -139,8 +116,10 @@ class Lanes:
         usable &= lengths <= _WORKSPACE // self._weight
         if n + p > _SMALL:
             usable &= lengths <= _SHORT // (n + p) ** 3
-        chosen = np.flatnonzero(usable).astype(np.int64, copy=False)
-        self.order = chosen[np.argsort(-lengths[chosen], kind="stable")]
+        self.order = usable.nonzero()[0].astype(np.int64, copy=False)
+        self._in_turn = len(self.order) == len(series) and series.steps is not None
+        if not self._in_turn:
+            self.order = self.order[np.argsort(-lengths[self.order], kind="stable")]
         self._noises: Array | None = None
 
     def _operands(self) -> list[Operand | None]:
@@ -173,87 +152,48 @@ class Lanes:
         ]
 
     def _prepare(self, **shapes: tuple[int, ...]) -> tuple[Kernel, Outputs]:
-        series, count = self.series, len(self.series)
-        outputs = Outputs(
-            np.empty(count),
-            np.empty(count),
-            np.zeros(count, bool),
-            **{name: np.empty((len(series.rows), *shape)) for name, shape in shapes.items()},
-        )
+        series, outputs = self.series, self._allocate(**shapes)
         operands = self._operands()
         kernel = Kernel(
             active_kernels(), self._sizes, operands, series.starts, series.rows, outputs
         )
         return kernel, outputs
 
-    def _shares(self) -> list[Indices]:
-        """`order` in pieces of similar work. They do not depend on the number of threads."""
-        shares, first = [], 0
-        while first < len(self.order):
-            work = int(self.series.lengths[self.order[first]]) * self._weight * _WIDEST
-            shares.append(self.order[first : first + _WIDEST * max(_JOB // work, 1)])
-            first += len(shares[-1])
-        return shares
+    def _split(self, workers: int) -> Iterator[Indices]:
+        sizes = Sizes(_LEAST_WORK // self._weight, _MOST_WORK // self._weight, _WIDEST)
+        return self._shares([self.order], workers, sizes)
 
-    def jobs(self, settings: Settings) -> list[Callable[[], int]]:
-        """Each fills its part of `outputs`, and returns how many series it has settled."""
-        n = self._sizes[0]
-        shapes: dict[str, tuple[int, ...]] = {"states": (n,)}
-        if settings.covariance is not None:
-            shapes["std"] = (n,)
-        if settings.covariance == "full":
-            shapes["covariances"] = (n, n)
-        if settings.lag_one:
-            shapes["lag_one_covariances"] = (n, n)
-        kernel, self.outputs = self._prepare(**shapes)
-        in_turn = len(self.order) == len(self.series) and (self.order[1:] > self.order[:-1]).all()
-        if not in_turn:
-            self.series.load()
+    def jobs(self, settings: Settings, workers: int) -> list[Job]:
+        kernel, self.outputs = self._prepare(**state_shapes(self._sizes[0], settings))
+        if not self._in_turn:
+            self.series.load_all()
 
         def job(share: Indices) -> int:
-            if in_turn:
+            if self._in_turn:
                 self.series.load(share[0], share[-1] + 1)
-            kernel.solve(share)
-            return int(np.count_nonzero(self.outputs.trusted[share]))
+            return kernel.solve(share)
 
-        return [functools.partial(job, share) for share in self._shares()]
+        return [functools.partial(job, share) for share in self._split(workers)]
 
-    def _disturbances(self, task: Task, first: int) -> Array:
+    def _disturbances(self, task: Task, index: int) -> Array:
         """Few callers want them, so they come from a second pass when one first does."""
         if self._noises is None:
             kernel, outputs = self._prepare(noises=self._sizes[1:2])
-            for share in self._shares():
+            for share in self._split(1):
                 kernel.solve(share)
             self._noises = outputs.noises
-        assert self._noises is not None
         kept = len(task.model._structure.kept)
-        return outcomes.disturbances(task, self._noises[first : first + len(task.z) - 1, :kept])
+        return outcomes.disturbances(task, self._rows(self._noises, index, 1)[:, :kept])
 
     def result(self, index: int) -> SmoothResult:
-        """Of a series that is trusted."""
-        first, stop = self.series.starts[index : index + 2].tolist()
-        z, outputs = self.series.rows[first:stop], self.outputs
-        inputs = None if self.inputs is None else self.inputs[index % len(self.inputs)]
-        model, labels = self._models[self._which[index]], self.series.labels_of(index)
-        task = Task(model, z, not np.isnan(z).any(), inputs, labels=labels)
-
-        def part(rows: Array | None, short_by: int = 0) -> Any:
-            return None if rows is None else rows[first : stop - short_by]
-
-        result = SmoothResult(
-            states=part(outputs.states),
-            std=part(outputs.std),
-            covariances=part(outputs.covariances),
-            lag_one_covariances=part(outputs.lag_one_covariances, 1),
-            disturbances=lambda: self._disturbances(task, first),
+        task = self._task(self._models[self._which[index]], index)
+        return self._result(
+            index,
+            task,
+            disturbances=lambda: self._disturbances(task, index),
             weights=lambda: outcomes.weights(task, None),
-            objective=float(outputs.objective[index]),
-            log_likelihood=float(outputs.log_likelihood[index]),
-            status=Status.SUCCESS,
+            log_likelihood=float(self.outputs.log_likelihood[index]),
             method="riccati",
             multipliers=[],
-            iterations=0,
             history=[],
         )
-        result._task = task
-        return result

@@ -7,14 +7,15 @@ import itertools
 import math
 import sys
 import uuid
-from collections.abc import Iterator, Sequence
-from typing import Any, overload
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from hpsmooth._batch.result import SCALARS, BatchResult, Part, locate, stack_shapes
+from hpsmooth._batch.options import Argument, Options
+from hpsmooth._batch.result import SCALARS, BatchResult, Part, _Parts, stack_shapes
 from hpsmooth._batch.series import Series, series_shape
-from hpsmooth._batch.solving import Argument, Options, solve_batch
+from hpsmooth._batch.solving import solve_batch
 from hpsmooth._optional import require
 from hpsmooth._tables import labels_of, library_of
 from hpsmooth.model import Model
@@ -81,29 +82,7 @@ def smooth_lazily(
     return LazyBatchResult(parts, starts, shapes, options.progress)
 
 
-class _Lazy:
-    """A field of all the results as a Dask array."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, batch: LazyBatchResult | None, owner: type | None = None) -> Any:
-        return self if batch is None else vars(batch).setdefault(self._name, self._of(batch))
-
-    def _of(self, batch: LazyBatchResult) -> Any:
-        name, dask, arrays = self._name, _dask(), _dask("dask.array")
-        if name not in SCALARS and name not in batch._shapes:
-            return None
-        kind, blocks = SCALARS[name][0] if name in SCALARS else np.float64, []
-        for part, (first, stop) in zip(
-            batch._parts, itertools.pairwise(batch._starts), strict=True
-        ):
-            shape = (stop - first, *batch._shapes.get(name, ()))
-            blocks.append(arrays.from_delayed(dask.delayed(_field)(part, name, shape), shape, kind))
-        return arrays.concatenate(blocks)
-
-
-class LazyBatchResult(Sequence[SmoothResult]):
+class LazyBatchResult(_Parts, Sequence[SmoothResult]):
     """What `smooth_many` returns for a Dask array. Nothing has been computed yet.
 
     It has the attributes of `BatchResult`, as Dask arrays that are chunked over series. Those that
@@ -111,11 +90,6 @@ class LazyBatchResult(Sequence[SmoothResult]):
     """
 
     __module__ = "hpsmooth.batch"
-
-    success, status, message, iterations = _Lazy(), _Lazy(), _Lazy(), _Lazy()
-    objective, log_likelihood = _Lazy(), _Lazy()
-    states, std, covariances, lag_one_covariances = _Lazy(), _Lazy(), _Lazy(), _Lazy()
-    disturbances, weights = _Lazy(), _Lazy()
 
     def __init__(
         self,
@@ -144,24 +118,21 @@ class LazyBatchResult(Sequence[SmoothResult]):
         parts = _dask().persist(*self._parts, **options)
         return LazyBatchResult(parts, self._starts, self._shapes, self._progress)
 
-    def __len__(self) -> int:
-        return self._starts[-1]
-
-    @overload
-    def __getitem__(self, index: int) -> SmoothResult: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[SmoothResult]: ...
-    def __getitem__(self, index: int | slice) -> SmoothResult | list[SmoothResult]:
-        if isinstance(index, slice):
-            return [self[one] for one in range(len(self))[index]]
-        which, place = locate(self._starts, index)
+    def _part(self, which: int) -> Part:
         latest = self._latest
         if latest is None or latest[0] != which:
             latest = self._latest = which, self._parts[which].compute()
-        return latest[1].result(place)
+        return latest[1]
 
-    def __iter__(self) -> Iterator[SmoothResult]:
-        return (self[index] for index in range(len(self)))
+    def _stack(self, name: str) -> Any:
+        dask, arrays = _dask(), _dask("dask.array")
+        if name not in SCALARS and name not in self._shapes:
+            return None
+        kind, blocks = SCALARS[name][0] if name in SCALARS else np.float64, []
+        for part, (first, stop) in zip(self._parts, itertools.pairwise(self._starts), strict=True):
+            shape = (stop - first, *self._shapes.get(name, ()))
+            blocks.append(arrays.from_delayed(dask.delayed(_field)(part, name, shape), shape, kind))
+        return arrays.concatenate(blocks)
 
     def __repr__(self) -> str:
         shape = (len(self), *self._shapes["states"])

@@ -30,3 +30,4 @@ py.extension_module(
   subdir: 'hpsmooth/_batch',
   kwargs: extension,
 )
+py.extension_module('repeats', 'repeats.pyx', subdir: 'hpsmooth/_batch', kwargs: extension)

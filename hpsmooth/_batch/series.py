@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpsmooth._arrays import Array, to_array
+from hpsmooth._kernels.memory import empty
 from hpsmooth._tables import labels_of, library_of
 from hpsmooth.model import Model
 
@@ -19,24 +20,24 @@ class Series:
     """A copy of some series, end to end: series b has the rows `starts[b]:starts[b + 1]`.
 
     One that is not a table of the usual width has no rows, and is kept in `odd` as it was given.
+    `steps` is the length of all the others, or None if they differ.
     """
 
-    def __init__(self, rows: Array, lengths: Indices) -> None:
-        self.rows, self.lengths = rows, lengths
-        self.starts = np.zeros(len(lengths) + 1, np.int64)
-        np.cumsum(lengths, out=self.starts[1:])
+    def __init__(self, rows: Array, starts: Indices, steps: int | None) -> None:
+        self.rows, self.starts, self.steps = rows, starts, steps
+        self.lengths = starts[1:] - starts[:-1]
         self.odd: dict[int, Any] = {}
         self.labels: list[Any] = [None]  # One for all, or one each.
         self._source: NDArray[Any] | None = None
 
     @classmethod
     def of_array(cls, name: str, given: Any) -> Series:
-        """Of (B, T, width) or (B, T). The copy is complete only after `load`."""
+        """Of (B, T, width) or (B, T). The copy is complete only once it is loaded."""
         plain = type(given) is np.ndarray and given.dtype.kind in "fiub"
         array = given if plain else to_array(name, given)
         count, steps, width = series_shape(name, array.shape)
-        rows = np.empty((count * steps, width)) if plain else array.reshape(count * steps, width)
-        series = cls(rows, np.full(count, steps, np.int64))
+        rows = empty(count * steps, width) if plain else array.reshape(count * steps, width)
+        series = cls(rows, np.arange(0, (count + 1) * steps, steps, dtype=np.int64), steps)
         series._source = array if plain else None
         series.labels = [labels_of(given, 1)]
         return series
@@ -52,7 +53,10 @@ class Series:
         rows = np.empty((sum(map(len, tables)), width))
         if tables:
             np.concatenate(tables, out=rows)
-        series = cls(rows, np.array(list(map(len, tables)), np.int64))
+        lengths = list(map(len, tables))
+        known = set(lengths) - {0}
+        steps = known.pop() if len(known) == 1 else None
+        series = cls(rows, np.cumsum([0, *lengths], dtype=np.int64), steps)
         series.odd, series.labels = odd, [labels_of(one) for one in given]
         return series
 
@@ -64,13 +68,25 @@ class Series:
             return self.odd[index]
         return self.rows[self.starts[index] : self.starts[index + 1]]
 
+    def take(self, indices: Indices) -> Array:
+        """(series, steps, width), of some series of one length in rising order."""
+        first, last = self.starts[indices[0]], self.starts[indices[-1] + 1]
+        steps = self.lengths[indices[0]]
+        if last - first == len(indices) * steps:
+            return self.rows[first:last].reshape(len(indices), steps, -1)
+        return self.rows[self.starts[indices, None] + np.arange(steps)]
+
     def labels_of(self, index: int) -> Any:
         return self.labels[index % len(self.labels)]
 
-    def load(self, first: int = 0, stop: int | None = None) -> None:
+    def load(self, first: int, stop: int) -> None:
         """Copy these series. Done just before they are solved, it leaves them in the cache."""
         if self._source is not None:
             np.copyto(self.rows.reshape(self._source.shape)[first:stop], self._source[first:stop])
+
+    def load_all(self) -> None:
+        self.load(0, len(self))
+        self.release()
 
     def release(self) -> None:
         """Let go of the caller's array, once all of it is loaded."""
@@ -129,7 +145,7 @@ def to_models(given: Any, count: int) -> list[Model]:
             raise TypeError(f"models[{index}] must be a Model, not {type(model).__name__}")
     if len(models) != count:
         raise ValueError(f"there are {len(models)} models for {count} series")
-    return models
+    return models[:1] if all(model is models[0] for model in models) else models
 
 
 def _shape(given: Any) -> tuple[int, ...] | None:
@@ -177,8 +193,3 @@ def guesses_differ(given: Any, count: int, steps: int | None) -> bool:
     if len(shape) == 2 and shape[0] == count == steps and isinstance(given, list | tuple):
         return hasattr(given[0], "shape")  # A list of arrays has one for each series.
     return len(shape) == 2 and shape[0] == count != steps
-
-
-def common_length(lengths: Indices) -> int | None:
-    known = lengths[lengths > 0]
-    return int(known[0]) if len(known) and (known == known[0]).all() else None

@@ -1,52 +1,29 @@
-"""Solves a batch that is in memory: in the lanes where it can, and else one series at a time."""
+"""Solves a batch that is in memory: jointly where it can, and else one series at a time."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hpsmooth._arrays import to_array
 from hpsmooth._batch import threads
+from hpsmooth._batch.convex import Convex
+from hpsmooth._batch.joint import Joint
 from hpsmooth._batch.lanes import Lanes
-from hpsmooth._batch.result import Part
+from hpsmooth._batch.options import Argument, Options
+from hpsmooth._batch.result import Part, stack_shapes
 from hpsmooth._batch.series import Series
-from hpsmooth._problem.task import PLAIN, Task, make_task, to_losses
+from hpsmooth._problem.task import PLAIN, to_losses
 from hpsmooth._solvers.settings import Monitor, Settings
 from hpsmooth._tables import labels_of
-from hpsmooth.constraints import Constraint, NonlinearConstraint
+from hpsmooth.constraints import NonlinearConstraint
 from hpsmooth.errors import InfeasibleError, UnobservableError
 from hpsmooth.model import Model
-from hpsmooth.results import Iteration, SmoothResult, Status
+from hpsmooth.results import SmoothResult, Status
 from hpsmooth.smoothing import _solve
-
-
-class Options(NamedTuple):
-    """What all the series have in common."""
-
-    constraints: tuple[Constraint, ...]
-    observation_loss: Any
-    transition_loss: Any
-    settings: Settings
-    solver: str
-    callback: Callable[[Iteration], Any] | None
-    workers: int | None
-    progress: bool
-
-    def task(self, model: Model, z: Any, inputs: Any) -> Task:
-        losses = self.observation_loss, self.transition_loss
-        return make_task(model, z, inputs, self.constraints, *losses)
-
-
-class Argument(NamedTuple):
-    value: Any
-    differs: bool  # It has an entry for each series.
-
-    def of(self, index: int | slice) -> Any:
-        return self.value[index] if self.differs else self.value
 
 
 def _to_inputs(inputs: Argument) -> Series | None:
@@ -54,8 +31,7 @@ def _to_inputs(inputs: Argument) -> Series | None:
         return None
     if inputs.differs and len(getattr(inputs.value, "shape", ())) in (2, 3):
         series = Series.of_array("inputs", inputs.value)
-        series.load()
-        series.release()
+        series.load_all()
         return series
     return Series.of_list("inputs", list(inputs.value) if inputs.differs else [inputs.value])
 
@@ -73,6 +49,24 @@ def _is_gaussian(options: Options, models: list[Model]) -> bool:
         )
     except (TypeError, ValueError):  # Each series that it concerns will report it.
         return False
+
+
+def _joint(
+    models: list[Model], series: Series, inputs: Series | None, options: Options
+) -> Joint | None:
+    """The way to solve some of the series together, if there is one."""
+    joint: Joint
+    if options.solver not in ("auto", "interior-point"):
+        return None
+    if _is_gaussian(options, models):
+        if options.settings.method not in ("auto", "riccati"):
+            return None
+        joint = Lanes(models, series, inputs)
+    elif len(models) == 1 and options.callback is None:
+        joint = Convex(models[0], series, inputs, options)
+    else:
+        return None
+    return joint if len(joint.order) else None
 
 
 def _calls_back(options: Options, models: list[Model]) -> bool:
@@ -94,19 +88,12 @@ def _failure(error: Exception, model: Model, z: Any, settings: Settings) -> Smoo
         steps = len(z)
     except TypeError:
         steps = 0
-    n, p, intervals = model._structure.n, model._structure.p, max(steps - 1, 0)
+    n, p = model._structure.n, model._structure.p
     m = model._structure.m or (z.shape[1] if len(getattr(z, "shape", ())) == 2 else 1)
-
-    def blank(wanted: bool, *shape: int) -> Any:
-        return np.full(shape, math.nan) if wanted else None
-
+    shapes = stack_shapes(steps, n, p, m, settings)
+    blanks: dict[str, Any] = {name: np.full(shape, math.nan) for name, shape in shapes.items()}
     return SmoothResult(
-        states=blank(True, steps, n),
-        std=blank(settings.covariance is not None, steps, n),
-        covariances=blank(settings.covariance == "full", steps, n, n),
-        lag_one_covariances=blank(settings.lag_one, intervals, n, n),
-        disturbances=blank(True, intervals, p),
-        weights=blank(True, steps, m),
+        **blanks,
         objective=math.nan,
         status=status,
         message=message,
@@ -147,26 +134,17 @@ def solve_batch(
                 errors[index] = None if index else error
         return 1
 
-    lanes = None
-    if (
-        count
-        and settings.method in ("auto", "riccati")
-        and options.solver in ("auto", "interior-point")
-        and guesses.value is None
-        and _is_gaussian(options, models)
-    ):
-        lanes = Lanes(models, series, rows)
-        lanes = lanes if len(lanes.order) else None
+    joint = _joint(models, series, rows, options) if count and guesses.value is None else None
     workers = options.workers or (1 if _calls_back(options, models) else threads.processors())
     progress = threads.Progress(count) if options.progress else None
     try:
-        if lanes is None:
-            series.load()
+        if joint is None:
+            series.load_all()
             left = list(range(count))
         else:
-            jobs = lanes.jobs(settings)
+            jobs = joint.jobs(settings, workers)
             threads.run(jobs, min(workers, len(jobs)), progress)
-            left = np.flatnonzero(~lanes.outputs.trusted).tolist()
+            left = (~joint.outputs.trusted).nonzero()[0].tolist()
         series.release()
         if left:
             each = (functools.partial(solve_one, index) for index in left)
@@ -174,5 +152,5 @@ def solve_batch(
     finally:
         if progress is not None:
             progress.close()
-    part = Part(count, lanes, {index: others[index] for index in left})
+    part = Part(count, joint, {index: others[index] for index in left})
     return part, errors[0] if count and len(errors) == count else None

@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import functools
 import os
+import queue
 import sys
 import threading
 from collections.abc import Callable, Iterable
 
 from hpsmooth._optional import require
+
+# Starting a thread takes as long as a hundred small series, so one that is done waits this many
+# seconds for more work. These are the mailboxes of those that wait.
+_LINGER = 0.05
+_idle: list[queue.SimpleQueue[Callable[[], None]]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 def processors() -> int:
@@ -43,19 +52,45 @@ class Progress:
             self._bar.close()
 
 
+def _serve(mailbox: queue.SimpleQueue[Callable[[], None]]) -> None:
+    while True:
+        try:
+            work = mailbox.get(timeout=_LINGER)
+        except queue.Empty:
+            break
+        work()
+        del work
+        _idle.append(mailbox)
+    with contextlib.suppress(ValueError):
+        _idle.remove(mailbox)
+
+
+def _offer(work: Callable[[], None]) -> None:
+    """To another thread. It is dropped if that was just leaving, or the system allows none."""
+    try:
+        _idle.pop().put(work)
+    except IndexError:
+        mailbox: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        mailbox.put(work)
+        with contextlib.suppress(RuntimeError):
+            threading.Thread(target=_serve, args=(mailbox,), name="hpsmooth").start()
+
+
 def run(jobs: Iterable[Callable[[], int]], workers: int, progress: Progress | None) -> None:
     """The caller's thread is one of the workers. A job returns how many series it finished.
 
     After an exception, such as Ctrl-C, no job starts, and the caller does not wait for the others.
     """
-    queue, lock = iter(jobs), threading.Lock()
+    waiting, lock = iter(jobs), threading.Lock()
     errors: list[BaseException] = []
+    endings: list[threading.Event] = []  # Of each worker that has begun.
 
     def work() -> None:
+        endings.append(ended := threading.Event())
         try:
             while not errors:
                 with lock:
-                    job = next(queue, None)
+                    job = next(waiting, None)
                 if job is None:
                     return
                 count = job()
@@ -63,19 +98,16 @@ def run(jobs: Iterable[Callable[[], int]], workers: int, progress: Progress | No
                     progress.add(count)
         except BaseException as error:
             errors.append(error)
+        finally:
+            ended.set()
 
-    threads = [
-        threading.Thread(target=contextvars.copy_context().run, args=(work,), name="hpsmooth")
-        for _ in range(workers - 1)
-    ]
     try:
-        with contextlib.suppress(RuntimeError):  # Where the system allows no more, fewer will do.
-            for thread in threads:
-                thread.start()
+        for _ in range(workers - 1):
+            _offer(functools.partial(contextvars.copy_context().run, work))
         work()
-        for thread in threads:
-            while thread.is_alive() and not errors:
-                thread.join(0.1)
+        for ended in endings:
+            while not errors and not ended.wait(0.1):
+                pass
     except BaseException as error:
         errors.append(error)
     if errors:
