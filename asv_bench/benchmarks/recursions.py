@@ -1,7 +1,13 @@
 """Gflops of the recursions, for each kernel table and for the NumPy baseline."""
 
 from .support import operations
-from .support.timing import best_time, smallest_if_quick
+from .support.timing import best_times, smallest_if_quick
+
+
+def _gflops(*jobs, seconds):
+    """Of operations that take turns."""
+    times = best_times(dict(enumerate(call for call, _ in jobs)), seconds)
+    return [1e-9 * flops / times[index] for index, (_, flops) in enumerate(jobs)]
 
 
 class _Recursion:
@@ -11,25 +17,20 @@ class _Recursion:
     )
     param_names = ("n", "kernels")
 
-    def setup_cache(self):
-        return operations.peak_gflops(2.0)
-
-    def setup(self, peak, n, kernels):
+    def setup(self, n, kernels):
         if not operations.runs_here(kernels):
             raise NotImplementedError
 
-    def _gflops(self, n, kernels):
+    def track_gflops(self, n, kernels):
         with operations.implementation(kernels) as module:
-            call, flops = self.operation(module, n)
-            return 1e-9 * flops / best_time(call, 0.2)
-
-    def track_gflops(self, peak, n, kernels):
-        return self._gflops(n, kernels)
+            return _gflops(self.operation(module, n), seconds=0.2)[0]
 
     track_gflops.unit = "Gflops"
 
-    def track_share_of_peak(self, peak, n, kernels):
-        return 100 * self._gflops(n, kernels) / peak
+    def track_share_of_peak(self, n, kernels):
+        with operations.implementation(kernels) as module:
+            ours, peak = _gflops(self.operation(module, n), operations.large_product(), seconds=1)
+        return 100 * ours / peak
 
     track_share_of_peak.unit = "% of dgemm"
 
@@ -51,7 +52,7 @@ class NewtonStep(_Recursion):
 
 
 def track_dgemm_peak():
-    return operations.peak_gflops(2.0)
+    return _gflops(operations.large_product(), seconds=2)[0]
 
 
 track_dgemm_peak.unit = "Gflops"

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 from benchmarks.support import problems, races
-from benchmarks.support.timing import best_times
+from benchmarks.support.timing import best_times, take_turns, timer_of
 from benchmarks.support.workloads import WORKLOADS
 from threadpoolctl import ThreadpoolController
 
@@ -73,12 +73,20 @@ def threads(options: Namespace) -> str:
     title = "means and covariances, time-varying, n = 128, 50 steps"
     cases[title] = races.gaussian(problems.varying(128, 50, options.seed))
     controller, default, rows = ThreadpoolController(), processors(), []
+
+    def with_threads(count, timer):
+        with controller.limit(limits=count, user_api="blas"):
+            return timer()
+
     for title, race in cases.items():
-        call, times = race.entrants[races.OURS](), ([], [])
-        for _ in range(2):
-            for count, found in zip((1, default), times, strict=True):
-                with controller.limit(limits=count, user_api="blas"):
-                    found.extend(best_times({count: call}, 0.25 * options.effort).values())
-        one, many = (min(found) / race.divisor for found in times)
-        rows.append([title, span(one), span(many), figure(many / one)])
-    return table(["workload", "one BLAS thread", f"the default of {default}", "time ratio"], rows)
+        timer = timer_of(race.entrants[races.OURS]())
+        timer()
+        counts = {"one": 1, "default": default}
+        timers = {name: partial(with_threads, count, timer) for name, count in counts.items()}
+        one, many = map(np.array, take_turns(timers, 1.5 * options.effort, rounds=9).values())
+        times = (span(np.median(found) / race.divisor) for found in (one, many))
+        low, middle, high = map(figure, np.percentile(many / one, [25, 50, 75]))
+        rows.append([title, *times, middle, f"{low} to {high}"])
+    header = ["workload", "one BLAS thread", f"the default of {default}", "time ratio", "quartiles"]
+    method = "The two take turns. These are medians, and a ratio is that of neighbouring turns."
+    return f"{table(header, rows)}\n\n{method}"

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from benchmarks.support import operations
-from benchmarks.support.timing import best_time
+from benchmarks.support.timing import best_time, duration, take_turns
 from matplotlib.figure import Figure
 
 from .page import figure, table
@@ -24,17 +25,22 @@ STYLES = {
 Curves = dict[str, np.ndarray]  # A value for each size, by implementation.
 
 
-def _seconds(operation, budget: float) -> Curves:
-    """Two passes over the implementations, so that one busy spell spoils no point."""
-    curves = {name: np.full(len(SIZES), np.inf) for name in STYLES if operations.runs_here(name)}
-    for index, n in enumerate(SIZES.tolist()):
-        calls = {}
-        for name in 2 * list(curves):
+def _time(name: str, call, seconds: float) -> float:
+    with operations.implementation(name):
+        return best_time(call, seconds)
+
+
+def _seconds(operation, budget: float, **beside) -> Curves:
+    """At each size the implementations, and the calls `beside` them, take two turns."""
+    curves = {}
+    for n in SIZES.tolist():
+        timers = {name: partial(duration, call) for name, call in beside.items()}
+        for name in filter(operations.runs_here, STYLES):
             with operations.implementation(name) as module:
-                if name not in calls:
-                    calls[name] = operation(module, n)[0]
-                curves[name][index] = min(curves[name][index], best_time(calls[name], budget / 2))
-    return curves
+                timers[name] = partial(_time, name, operation(module, n)[0], budget / 2)
+        for name, readings in take_turns(timers, budget, rounds=2).items():
+            curves.setdefault(name, []).append(min(readings))
+    return {name: np.array(curve) for name, curve in curves.items()}
 
 
 def _panels(*titles: str):
@@ -76,23 +82,29 @@ def _draw_times(factor: Curves, solve: Curves, path: Path) -> None:
     _save(canvas, path)
 
 
+def _share(rate: float, peak: float) -> str:
+    return f"{figure(rate)} ({rate / peak:.0%})"
+
+
 def figures(options: Namespace) -> str:
-    peak = operations.peak_gflops(1.5 * options.effort)
-    factor = _seconds(operations.algorithm_1, 0.06 * options.effort)
+    product, product_flops = operations.large_product()
+    factor = _seconds(operations.algorithm_1, 0.06 * options.effort, peak=product)
+    peaks = 1e-9 * product_flops / factor.pop("peak")
     solve = _seconds(operations.algorithm_2, 0.03 * options.effort)
     flops = operations.factor_flops(SIZES, SIZES, operations.INTERVALS)
     rates = {name: 1e-9 * flops / seconds for name, seconds in factor.items()}
-    _draw_rates(rates, peak, options.page.parent / "_static" / "gflops.png")
+    _draw_rates(rates, peaks.max(), options.page.parent / "_static" / "gflops.png")
     _draw_times(factor, solve, options.page.parent / "_static" / "times.png")
     shown = np.isin(SIZES, [4, 8, 16, 32, 64, 128, 256])
     rows = [
-        [STYLES[name]["label"], *(f"{figure(rate)} ({rate / peak:.0%})" for rate in curve[shown])]
+        [STYLES[name]["label"], *map(_share, curve[shown], peaks[shown])]
         for name, curve in rates.items()
     ]
+    rows.append(["peak", *map(figure, peaks[shown])])
     return "\n\n".join(
         [
             "![Gflops of Algorithm 1 against the number of states](_static/gflops.png)",
-            f"Gflops of Algorithm 1, and their share of the measured peak of {figure(peak)}:",
+            "Gflops of Algorithm 1, and their share of the peak measured beside them:",
             table(["n", *map(str, SIZES[shown])], rows),
             "![Times of Algorithms 1 and 2 against the number of states](_static/times.png)",
         ]

@@ -6,15 +6,15 @@ import ctypes
 import multiprocessing
 import re
 import sys
-import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 from benchmarks.support import problems
-from benchmarks.support.timing import best_times
+from benchmarks.support.timing import best_times, take_turns
 
 from .page import figure, span, table, verdict
 
@@ -72,37 +72,55 @@ def _resident(field: str) -> int:
     return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def _measure(job: str, steps: int, seed: int, seconds: float) -> tuple[float, int, int]:
-    """Seconds, the growth of the resident set in bytes, and iterations. It needs a new process."""
+@cache
+def _call(job: str, steps: int, seed: int):
+    return JOBS[job](steps, seed)
+
+
+def _memory(job: str, steps: int, seed: int) -> tuple[int, int]:
+    """The growth of the resident set in bytes, and the iterations. It needs a new process."""
     JOBS[job](100, seed)()  # Loads the code.
-    call = JOBS[job](steps, seed)
+    call = _call(job, steps, seed)
     with suppress(AttributeError):  # Memory that the set-up freed would be reused uncounted.
         ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # Resets the high-water mark.
-    before, start = _resident("VmRSS"), time.perf_counter()
-    iterations = _iterations(call)
-    first = time.perf_counter() - start
-    memory = _resident("VmHWM") - before
-    return min(first, best_times({job: call}, seconds, rounds=1)[job]), memory, iterations
+    before, iterations = _resident("VmRSS"), _iterations(call)
+    return _resident("VmHWM") - before, iterations
+
+
+def _seconds(job: str, steps: int, seed: int, seconds: float) -> float:
+    return best_times({job: _call(job, steps, seed)}, seconds, rounds=1)[job]
+
+
+def _measure(job: str, options: Namespace) -> dict[int, tuple[float, int, int]]:
+    """Seconds, bytes and iterations for each length. Each has a process, and they take turns."""
+    context = multiprocessing.get_context("spawn")
+    with ExitStack() as stack:
+        pools = {steps: stack.enter_context(ProcessPoolExecutor(1, context)) for steps in LENGTHS}
+
+        def ask(function, steps, *more):
+            return pools[steps].submit(function, job, steps, options.seed, *more).result()
+
+        sizes = {steps: ask(_memory, steps) for steps in LENGTHS}
+        timers = {steps: partial(ask, _seconds, steps, 0.3 * options.effort) for steps in LENGTHS}
+        readings = take_turns(timers, options.effort)
+    return {steps: (min(readings[steps]), *sizes[steps]) for steps in LENGTHS}
 
 
 def scaling(options: Namespace) -> str:
     if sys.platform != "linux":
         return "This part measures memory in a way that needs Linux."
-    rows, measured, context = [], {}, multiprocessing.get_context("spawn")
-    for job in JOBS:
-        for steps in LENGTHS:
-            with ProcessPoolExecutor(1, context) as pool:
-                task = pool.submit(_measure, job, steps, options.seed, 0.5 * options.effort)
-                seconds, memory, iterations = measured[job, steps] = task.result()
+    rows, measured = [], {job: _measure(job, options) for job in JOBS}
+    for job, lengths in measured.items():
+        for steps, (seconds, memory, iterations) in lengths.items():
             row = [job, f"{steps:,}", iterations, span(seconds), figure(memory / steps), "", "", ""]
-            if shorter := measured.get((job, steps // 10)):
+            if shorter := lengths.get(steps // 10):
                 ratios = seconds / shorter[0], memory / shorter[1]
                 row[-3:] = *map(figure, ratios), verdict(max(ratios) <= 13)
             rows.append(row)
     header = ["workload", "steps", "iterations", "time", "bytes a step"]
     header += ["time ratio", "memory ratio", "at most 13"]
-    size = measured[HUBER, LENGTHS[-1]][1] / LENGTHS[-1]
+    size = measured[HUBER][LENGTHS[-1]][1] / LENGTHS[-1]
     return (
         f"{table(header, rows)}\n\nThe target for {LENGTHS[-1]:,} steps of the {HUBER} is at most "
         f"1,000 bytes a step: {verdict(size <= 1000)}."

@@ -17,8 +17,6 @@ import hpsmooth as hs
 from hpsmooth import linalg, reference
 from hpsmooth._kernels.tables import use_kernels
 
-from .timing import best_time
-
 INTERVALS = 10
 IMPLEMENTATIONS = ("avx512", "avx2", "generic", "lapack", "reference")
 
@@ -40,11 +38,11 @@ def implementation(name: str) -> Iterator[ModuleType]:
         use_kernels(before)
 
 
-def peak_gflops(seconds: float) -> float:
-    """The measured peak: the best rate of SciPy's dgemm on matrices of order 1,536."""
+def large_product() -> Operation:
+    """SciPy's dgemm on matrices of order 1,536. Its best rate is the measured peak."""
     n = 1536
     A, B, C = (np.random.default_rng(seed).normal(size=(n, n)).T for seed in range(3))
-    return 2e-9 * n**3 / best_time(lambda: dgemm(1.0, A, B, 0.0, C, overwrite_c=True), seconds)
+    return lambda: dgemm(1.0, A, B, 0.0, C, overwrite_c=True), 2 * n**3
 
 
 def factor_flops(n: int, p: int, intervals: int) -> float:
