@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from hpsmooth._discretize import LinearDynamics, NonlinearDynamics, _RungeKutta
+from hpsmooth._discretize import LinearDynamics
+from hpsmooth._runge_kutta import NonlinearDynamics, _RungeKutta
 from hpsmooth._times import step_length
 
 Dynamics = LinearDynamics | NonlinearDynamics

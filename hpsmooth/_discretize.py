@@ -1,4 +1,4 @@
-"""Discretize a stochastic differential equation, for many steps at once.
+"""Discretize a linear stochastic differential equation, for many steps at once.
 
 In dx = (F x + B u) dt + noise of covariance W dt, a step of length h with u held constant has
 exactly the transition A, the covariance Q and the control C:
@@ -14,22 +14,16 @@ for all steps. A step too long for the series is halved until it is short enough
 
 Unlike Van Loan's block exponential this never forms exp(-F h), which overflows over a long gap.
 Only sums and products of entries occur, so the units of the states do not affect the accuracy.
-
-Where the drift is a function, the mean follows the classical fourth-order Runge-Kutta method, and
-the noise of a step is added at its end, with covariance W h.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-_Array = NDArray[np.float64]
+from hpsmooth._arrays import Array
 
 # With rate * h <= 1/2, an entry's terms fall like 1/k! after its first, and 1/20! < 1e-18.
 _TERMS = 20
@@ -40,14 +34,14 @@ _BATCH = 2**17
 class LinearDynamics:
     """The arguments of a `Model` for steps of a linear stochastic differential equation."""
 
-    def __init__(self, drift: _Array, diffusion: _Array, control: _Array | None) -> None:
+    def __init__(self, drift: Array, diffusion: Array, control: Array | None) -> None:
         self._F, self._W = drift, diffusion
         self._B = np.zeros((len(drift), 0)) if control is None else control
         self._controlled = control is not None
         rate = _rate(drift)
         # The series serve steps up to 2**reach. Without a rate they end, and serve any step.
         self._reach = -1 - math.frexp(rate)[1] if rate else 1023
-        self._cache: dict[int, _Array] = {}
+        self._cache: dict[int, Array] = {}
 
     def data(self) -> dict[str, Any]:
         """The arguments that make it."""
@@ -72,7 +66,7 @@ class LinearDynamics:
             raise ValueError(_overflow(f"a step of {step:g}"))
         return self._arguments(blocks)
 
-    def many_steps(self, steps: _Array) -> dict[str, Any]:
+    def many_steps(self, steps: Array) -> dict[str, Any]:
         """Stacks of matrices, with one entry for each step."""
         distinct, places = np.unique(steps, return_inverse=True)
         n, inputs = self._B.shape
@@ -85,14 +79,14 @@ class LinearDynamics:
             raise ValueError(_overflow(f"the step of {steps[k]:g} from times[{k}]"))
         return {name: stack[places] for name, stack in self._arguments(blocks).items()}
 
-    def _arguments(self, blocks: _Array) -> dict[str, Any]:
+    def _arguments(self, blocks: Array) -> dict[str, Any]:
         n = len(self._F)
         arguments = {"transition": blocks[..., :n], "transition_cov": blocks[..., n : 2 * n]}
         if self._controlled:
             arguments["control"] = blocks[..., 2 * n :]
         return arguments
 
-    def _blocks(self, steps: _Array) -> _Array:
+    def _blocks(self, steps: Array) -> Array:
         """[A Q C] side by side, for each of these steps, which are in rising order."""
         n = len(self._F)
         exponent = min(self._reach, math.frexp(steps[-1])[1])
@@ -101,7 +95,7 @@ class LinearDynamics:
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
             coefficients = self._coefficients(exponent)
             powers = np.vander(fractions, len(coefficients) + 1, increasing=True)[:, 1:]
-            blocks: _Array = (powers @ coefficients).reshape(len(steps), n, -1)
+            blocks: Array = (powers @ coefficients).reshape(len(steps), n, -1)
             diagonal = np.einsum("kii->ki", blocks[:, :, :n])
             excess = diagonal.copy()
             diagonal += 1
@@ -112,7 +106,7 @@ class LinearDynamics:
             Q[...] = Q / 2 + Q.swapaxes(1, 2) / 2
         return blocks
 
-    def _coefficients(self, exponent: int) -> _Array:
+    def _coefficients(self, exponent: int) -> Array:
         """One flattened row of [A Q C] for each power of h / 2**exponent, from the first."""
         if exponent not in self._cache:
             F, W, B = (np.ldexp(matrix, exponent) for matrix in (self._F, self._W, self._B))
@@ -130,7 +124,7 @@ class LinearDynamics:
         return self._cache[exponent]
 
 
-def _double(blocks: _Array, excess: _Array) -> None:
+def _double(blocks: Array, excess: Array) -> None:
     """Double the steps of a stack of [A Q C] in place, along with excess = diag(A) - 1.
 
     Beside a fast state, a slow one has a diagonal entry so near 1 that squaring it would square
@@ -152,7 +146,7 @@ def _double(blocks: _Array, excess: _Array) -> None:
     np.copyto(excess, diagonal - 1, where=~near_one)
 
 
-def _rate(F: _Array) -> float:
+def _rate(F: Array) -> float:
     """The spectral radius of |F|: the least norm that a change of the states' units can give F."""
     # Entries on no cycle do not move the eigenvalues, but large ones would spoil their accuracy.
     reaches = (F != 0) | np.eye(len(F), dtype=bool)
@@ -166,97 +160,3 @@ def _overflow(step: str) -> str:
         f"the state or its variance grows beyond the range of float64 over {step}; check the "
         "drift's sign and its unit of time (dates and durations count in seconds)"
     )
-
-
-@dataclass(frozen=True, eq=False)
-class NonlinearDynamics:
-    """The arguments of a `Model` for steps of a nonlinear stochastic differential equation."""
-
-    drift: Callable[..., Any]
-    diffusion: _Array
-    vectorized: bool
-    substeps: int
-    max_step: float | None
-
-    def data(self) -> dict[str, Any]:
-        """The arguments that make it."""
-        return dict(vars(self))
-
-    def one_step(self, step: float) -> dict[str, Any]:
-        """A transition and a covariance that serve every step, all of this length."""
-        return {"transition": _RungeKutta(self, step), "transition_cov": step * self.diffusion}
-
-    def many_steps(self, steps: _Array) -> dict[str, Any]:
-        """A transition and a stack of covariances, for steps of these lengths."""
-        return {
-            "transition": _RungeKutta(self, steps),
-            "transition_cov": steps[:, None, None] * self.diffusion,
-        }
-
-    def advance(self, x: _Array, u: NDArray[Any], lengths: _Array) -> _Array:
-        """Carry each row of x over its own length of time."""
-        counts = np.where(lengths > 0, float(self.substeps), 0.0)
-        if self.max_step is not None:
-            counts = np.maximum(counts, np.ceil(lengths / self.max_step))
-        widths = (lengths / np.maximum(counts, 1))[:, None]
-        x = np.array(x, dtype=np.float64)
-        rows = np.arange(len(x))
-        for done in range(int(counts.max(initial=0))):
-            rows = rows[counts[rows] > done]
-            active = slice(None) if len(rows) == len(x) else rows
-            x[active] = self._substep(x[active], u[active], widths[active])
-        return x
-
-    def _substep(self, x: _Array, u: NDArray[Any], width: _Array) -> _Array:
-        slope = self._slope(x.copy(), u)
-        total = slope.copy()
-        for fraction, weight in ((0.5, 2), (0.5, 2), (1.0, 1)):
-            slope = self._slope(x + fraction * width * slope, u)
-            total += weight * slope
-        return x + width / 6 * total
-
-    def _slope(self, x: _Array, u: NDArray[Any]) -> _Array:
-        if self.vectorized:
-            return _returned(self.drift(x, u), x.shape)
-        slopes = np.empty(x.shape)
-        for k in range(len(x)):
-            slopes[k] = _returned(self.drift(x[k], u[k]), x.shape[1:])
-        return slopes
-
-
-class _RungeKutta:
-    """The transition over steps of one length, or of a length for each step number."""
-
-    def __init__(self, dynamics: NonlinearDynamics, lengths: float | _Array) -> None:
-        self._dynamics, self._lengths = dynamics, lengths
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _RungeKutta):
-            return NotImplemented
-        names = ("drift", "vectorized", "substeps", "max_step")
-        return np.array_equal(self._lengths, other._lengths) and all(
-            getattr(self._dynamics, name) == getattr(other._dynamics, name) for name in names
-        )
-
-    def __repr__(self) -> str:
-        return f"<Runge-Kutta transition of {self._dynamics.drift!r}>"
-
-    def evaluate(self, x: _Array, u: NDArray[Any], steps: NDArray[Any]) -> _Array:
-        """The states that follow x (K, n) at these K step numbers."""
-        if isinstance(self._lengths, np.ndarray):
-            lengths = self._lengths[steps]
-        else:
-            lengths = np.full(len(x), self._lengths)
-        return self._dynamics.advance(x, np.asarray(u), lengths)
-
-
-def _returned(value: object, shape: tuple[int, ...]) -> _Array:
-    """What the drift returned, in the shape of its x. A single state needs no axis of its own."""
-    slope = np.asarray(value)
-    if slope.dtype.kind not in "fiub":
-        found = slope.dtype if slope.ndim else type(value).__name__
-        raise TypeError(f"drift must return real numbers, not {found}")
-    if slope.shape != shape and (*slope.shape, 1) != shape:
-        hint = "; pass vectorized=False if it takes one state at a time" if len(shape) == 2 else ""
-        raise ValueError(f"drift must return the shape of x, {shape}, not {slope.shape}{hint}")
-    return slope.astype(np.float64, copy=False).reshape(shape)

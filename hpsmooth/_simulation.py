@@ -15,18 +15,12 @@ from hpsmooth._arrays import (
     to_array,
     to_count,
 )
+from hpsmooth._stacks import apply
 from hpsmooth._structure import is_function
 from hpsmooth.linalg._paths import propagate
 
 if TYPE_CHECKING:
     from hpsmooth.model import Model
-
-
-def _apply(matrices: Array, vectors: Array) -> Array:
-    """One matrix, or one for each, times the rows of `vectors`."""
-    if matrices.ndim == 2 or len(matrices) == 1:
-        return vectors @ matrices.reshape(matrices.shape[-2:]).T
-    return np.einsum("kij,kj->ki", matrices, vectors)
 
 
 def _to_inputs(model: Model, inputs: Any, steps: int) -> Array | None:
@@ -90,9 +84,9 @@ def _sensor_noise(model: Model, white: Array, m: int, rng: np.random.Generator) 
     """v, given the white transition noise of all steps but the last."""
     root, joint = model._structure.sensor_root, model._structure.joint_root
     own = rng.standard_normal((len(white) + 1, m))
-    noise = own * root.values if root.is_diagonal else _apply(root.values, own)
+    noise = own * root.values if root.is_diagonal else apply(root.values, own)
     if joint is not None:
-        noise[:-1] = _apply(joint, np.hstack([white, own[:-1]]))
+        noise[:-1] = apply(joint, np.hstack([white, own[:-1]]))
     return noise
 
 
@@ -112,11 +106,11 @@ def simulate(
     states, numbers = np.empty((steps, structure.n)), np.arange(steps)
     states[0] = _first_state(model, initial_state, rng)
     white = rng.standard_normal((steps - 1, structure.p))
-    states[1:] = _apply(structure.G, white[:, structure.kept])
+    states[1:] = apply(structure.G, white[:, structure.kept])
     if structure.transition_offset is not None:
         states[1:] += structure.transition_offset
     if model.control is not None:
-        states[1:] += _apply(model.control, inputs[:-1])
+        states[1:] += apply(model.control, inputs[:-1])
     if is_function(model.transition):
         for k in range(steps - 1):
             states[k + 1] += _call(model, "transition", states[[k]], numbers[[k]], inputs)[0]
@@ -129,7 +123,7 @@ def simulate(
     if is_function(model.observation):
         z = _call(model, "observation", states, numbers, inputs)
     else:
-        z = _apply(model.observation, states)
+        z = apply(model.observation, states)
     m, offset = z.shape[1], structure.observation_offset
     if offset is not None and offset.shape[1] not in (1, m):
         raise ValueError(f"observation_offset has {offset.shape[1]} columns for {m} observations")

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from hpsmooth._arrays import to_count
 from hpsmooth._clock import Clock
-from hpsmooth._discretize import LinearDynamics, NonlinearDynamics
+from hpsmooth._discretize import LinearDynamics
+from hpsmooth._runge_kutta import NonlinearDynamics
 from hpsmooth._structure import MAX_SIZE
 from hpsmooth._times import step_length, time_steps
 from hpsmooth.model import Diagonal, Model

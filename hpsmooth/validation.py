@@ -16,9 +16,9 @@ from hpsmooth._arrays import Array, to_array, to_count, to_number
 from hpsmooth._covariances import Diagonal
 from hpsmooth._problem.functions import model_functions, wrap
 from hpsmooth._problem.lowering import as_stack, known_targets
-from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.task import Task, make_task, to_observations
 from hpsmooth._solvers.settings import choice, make_settings
+from hpsmooth._stacks import apply
 from hpsmooth.errors import ConvergenceWarning, InfeasibleError, UnobservableError
 from hpsmooth.losses import Gaussian, Huber, Loss
 from hpsmooth.model import Model

@@ -16,6 +16,7 @@ SOURCES = sorted(p for p in PACKAGE.rglob("*") if p.suffix in (".py", ".pyi", ".
 LAYERS = [
     "_kernels reference errors _optional _tables",
     "_arrays _config _times",
+    "_stacks _runge_kutta",
     "linalg _discretize _frames _plotting constraints losses",
     "_clock _covariances results",
     "_structure",

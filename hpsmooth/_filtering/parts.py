@@ -12,6 +12,7 @@ from hpsmooth._arrays import Array, resolve_indices, to_array
 from hpsmooth._problem.lowering import as_stack
 from hpsmooth._problem.task import Task, check_steps, make_task
 from hpsmooth._problem.whitening import Whitening, part_of
+from hpsmooth._stacks import apply
 from hpsmooth._structure import MAX_SIZE, is_function
 from hpsmooth.model import Model
 
@@ -79,11 +80,7 @@ def _offsets(model: Model, inputs: Array | None, first: int, moves: int) -> Arra
         offsets = part_of(offsets, first, moves) + np.zeros(model._structure.n)
     if model.control is None or inputs is None:
         return offsets
-    control = part_of(as_stack(model.control), first, moves)
-    if len(control) == 1:
-        driven = inputs[:moves] @ control[0].T
-    else:
-        driven = np.einsum("kij,kj->ki", control, inputs[:moves])
+    driven = apply(part_of(as_stack(model.control), first, moves), inputs[:moves])
     return np.ascontiguousarray(driven if offsets is None else driven + offsets)
 
 

@@ -16,9 +16,9 @@ from hpsmooth._first_order.operators import Operator
 from hpsmooth._first_order.penalties import Penalty, dot
 from hpsmooth._first_order.translation import Translation
 from hpsmooth._problem.lowering import Lowering
-from hpsmooth._problem.stacks import pseudo_inverse
 from hpsmooth._problem.stages import NOISES, Term
 from hpsmooth._solvers.outcomes import SOLVED, UNOBSERVABLE
+from hpsmooth._stacks import pseudo_inverse
 
 _ROUNDING = 16 * np.finfo(float).eps
 _GROSS = 100.0  # A residual, in standard deviations, that would drag the start away.

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from hpsmooth._arrays import Array
 from hpsmooth._first_order.objective import Objective
 from hpsmooth._first_order.penalties import Penalty, dot
-from hpsmooth._problem.stacks import pseudo_inverse
+from hpsmooth._stacks import pseudo_inverse
 
 _PROBES, _POWER_ITERATIONS = 24, 40
 _MARGIN = 1.1  # Power iteration approaches the norm from below.
@@ -125,16 +125,16 @@ class States(Coordinates):
     def lift(self, variables: Array) -> Array:
         n = self._size
         v = np.zeros((2 * n, variables.shape[1]))
-        jumps = variables[:, 1:] - _apply(self.objective.problem.A, variables[:, :-1])
-        v[:n], v[n:, :-1] = variables, _apply(self._G_inverse, jumps)
+        jumps = variables[:, 1:] - _by_step(self.objective.problem.A, variables[:, :-1])
+        v[:n], v[n:, :-1] = variables, _by_step(self._G_inverse, jumps)
         return self.objective.operator.image(v, self._root_inverse[0] @ variables[:, 0])
 
     def pull(self, forces: Array) -> Array:
         objective, n = self.objective, self._size
         gradient = objective.operator.gradient(forces)
-        total, costates = gradient[:n], _apply(self._G_inverse.swapaxes(1, 2), gradient[n:, :-1])
+        total, costates = gradient[:n], _by_step(self._G_inverse.swapaxes(1, 2), gradient[n:, :-1])
         total[:, 1:] += costates
-        total[:, :-1] -= _apply(objective.problem.A.swapaxes(1, 2), costates)
+        total[:, :-1] -= _by_step(objective.problem.A.swapaxes(1, 2), costates)
         total[:, 0] += forces[objective.prior_rows, 0] @ self._root_inverse[0]
         return total
 
@@ -150,7 +150,7 @@ class Noises(Coordinates):
         objective, n, p = self.objective, self._first, self._size
         v, prior = np.empty((n + p, variables.shape[1])), variables[p:, 0]
         v[n:], v[:n, 0] = variables[:p], objective.problem.prior.root @ prior
-        v[:n, 1:] = _apply(objective.problem.G, variables[:p, :-1])
+        v[:n, 1:] = _by_step(objective.problem.G, variables[:p, :-1])
         objective.operator.propagate(v[:n], False)
         return objective.operator.image(v, prior)
 
@@ -159,12 +159,13 @@ class Noises(Coordinates):
         gradient = objective.operator.gradient(forces)
         objective.operator.propagate(gradient[:n], True)
         total = np.concatenate([gradient[n:], forces[objective.prior_rows]])
-        total[:p, :-1] += _apply(objective.problem.G.swapaxes(1, 2), gradient[:n, 1:])
+        total[:p, :-1] += _by_step(objective.problem.G.swapaxes(1, 2), gradient[:n, 1:])
         total[p:, 0] += gradient[:n, 0] @ objective.problem.prior.root
         return total
 
 
-def _apply(stack: Array, series: Array) -> Array:
+def _by_step(stack: Array, series: Array) -> Array:
+    """Each matrix times its column of the (rows, steps) series."""
     return stack[0] @ series if len(stack) == 1 else np.einsum("kij,jk->ik", stack, series)
 
 

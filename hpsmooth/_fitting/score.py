@@ -17,10 +17,10 @@ import numpy as np
 
 from hpsmooth._arrays import Array
 from hpsmooth._problem.lowering import Lowering, as_stack, known_targets
-from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.task import Task
 from hpsmooth._solvers.outcomes import SOLVED
 from hpsmooth._solvers.program import Program
+from hpsmooth._stacks import apply
 
 _SENSORS = frozenset({"observation_cov", "observation", "observation_offset"})
 _DYNAMICS = frozenset({"transition", "transition_offset", "control"})

@@ -21,11 +21,11 @@ from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.functions import Function, noise_spread, wrap
 from hpsmooth._problem.limits import clip_to_bounds
 from hpsmooth._problem.lowering import Lowering, as_stack, known_targets
-from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.stages import Problem
 from hpsmooth._problem.task import Task
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.settings import Settings
+from hpsmooth._stacks import apply
 from hpsmooth.results import Iteration, Status
 
 _WHERE = "where the estimator expects the state"

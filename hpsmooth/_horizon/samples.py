@@ -10,9 +10,9 @@ import numpy as np
 
 from hpsmooth._arrays import Array, frozen, to_array
 from hpsmooth._covariances import Diagonal, root_of, to_covariance
-from hpsmooth._discretize import _RungeKutta
 from hpsmooth._problem.functions import Function
 from hpsmooth._problem.task import Task
+from hpsmooth._runge_kutta import _RungeKutta
 from hpsmooth._structure import MAX_SIZE, is_function
 from hpsmooth._times import step_length
 from hpsmooth.model import Model

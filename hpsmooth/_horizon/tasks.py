@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from hpsmooth._arrays import Array
-from hpsmooth._discretize import _RungeKutta
 from hpsmooth._horizon.samples import MOTION, SENSING, Changes, History, Reader
 from hpsmooth._problem.limits import Placement
 from hpsmooth._problem.task import Task, make_task
+from hpsmooth._runge_kutta import _RungeKutta
 from hpsmooth.constraints import Bounds, Constraint, LinearConstraint, NonlinearConstraint
 from hpsmooth.model import Model
 

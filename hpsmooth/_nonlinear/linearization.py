@@ -12,9 +12,9 @@ from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.functions import Function, Steps
 from hpsmooth._problem.limits import identity, limit_block, over_stage
 from hpsmooth._problem.lowering import as_stack
-from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.stages import NOISES, SENSORS, Block, Prior, Problem, Term
 from hpsmooth._problem.task import Losses, has_student
+from hpsmooth._stacks import apply
 from hpsmooth.losses import Gaussian, StudentT
 
 _WHERE = "at a trajectory that the solver reached"

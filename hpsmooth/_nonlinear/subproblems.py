@@ -21,11 +21,11 @@ from hpsmooth._nonlinear.linearization import (
 )
 from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.functions import noise_spread
-from hpsmooth._problem.stacks import apply
 from hpsmooth._problem.stages import SENSORS, Problem, refill
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import MAX_ITER
 from hpsmooth._solvers.program import Program
+from hpsmooth._stacks import apply
 from hpsmooth.results import Status
 
 _WARM_ATTEMPTS = 4

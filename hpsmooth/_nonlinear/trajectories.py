@@ -12,8 +12,8 @@ from hpsmooth._kernels import tallies
 from hpsmooth._problem.functions import constraint_function, model_functions, wrap
 from hpsmooth._problem.limits import Placement, linear_rows
 from hpsmooth._problem.lowering import Lowering, as_stack, known_offsets, known_targets
-from hpsmooth._problem.stacks import apply, pseudo_inverse
 from hpsmooth._problem.task import PLAIN, Losses, Task
+from hpsmooth._stacks import apply, pseudo_inverse
 from hpsmooth.constraints import NormBall
 
 

@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 
 from hpsmooth._arrays import Array, check_finite, to_array, to_count, to_number
 from hpsmooth._covariances import matrix_roots
+from hpsmooth._stacks import apply, transposed
 from hpsmooth.constraints import Constraint, LinearConstraint, NonlinearConstraint
 from hpsmooth.linalg import newton_step
 from hpsmooth.linalg._covariance import whiteners
-from hpsmooth.linalg._regression import apply, transposed
 from hpsmooth.model import Model
 from hpsmooth.smoothing import smooth
 

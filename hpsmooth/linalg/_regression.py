@@ -7,19 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hpsmooth._arrays import Array
+from hpsmooth._stacks import apply, transposed
 from hpsmooth.linalg._covariance import lower_roots
 from hpsmooth.linalg._passes import Passes, System
-
-
-def transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
-
-
-def apply(matrices: Array, vectors: Array) -> Array:
-    """M x for (..., T, n) vectors, with M (..., 1 or T, m, n)."""
-    if matrices.shape[-3] == 1:
-        return vectors @ np.ascontiguousarray(transposed(matrices[..., 0, :, :]))
-    return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
 def as_covariances(matrices: Array) -> Array:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from hpsmooth._arrays import Array, check_finite, to_array
+from hpsmooth._stacks import apply, transposed
 from hpsmooth.compat.pykalman import _parameters
 from hpsmooth.linalg import _steps
 from hpsmooth.linalg._passes import Passes, System, smooth_filtered
-from hpsmooth.linalg._regression import apply, as_covariances, transposed
+from hpsmooth.linalg._regression import as_covariances
 
 
 def _finite(name: str, value: Any) -> Array:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpsmooth._arrays import Array, check_finite, to_array, to_count
+from hpsmooth._stacks import apply, transposed
 from hpsmooth.compat.pykalman import _em, _parameters
 from hpsmooth.compat.pykalman._internals import (  # noqa: F401
     _filter,
@@ -25,7 +26,6 @@ from hpsmooth.compat.pykalman._parameters import PARAMETERS, Values
 from hpsmooth.errors import InfeasibleError
 from hpsmooth.filtering import kalman_filter, log_likelihood
 from hpsmooth.linalg._passes import propagate
-from hpsmooth.linalg._regression import apply, transposed
 from hpsmooth.model import Model
 
 __all__ = ["KalmanFilter"]

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from hpsmooth._arrays import Array, to_array, to_count
+from hpsmooth._stacks import transposed
 from hpsmooth.compat._data import mark_gaps
 from hpsmooth.compat.simdkalman import _stacks, primitives
 from hpsmooth.compat.simdkalman._results import Result, Wanted
 from hpsmooth.compat.simdkalman._stacks import Stacks, to_matrices
 from hpsmooth.linalg._passes import Passes, System
-from hpsmooth.linalg._regression import Regression, complete_rows, transposed
+from hpsmooth.linalg._regression import Regression, complete_rows
 from hpsmooth.model import Model
 
 _NAMES = "initial_covariance", "process_noise", "observation_noise"

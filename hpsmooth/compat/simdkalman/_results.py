@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpsmooth._arrays import Array
+from hpsmooth._stacks import apply, transposed
 from hpsmooth.linalg._passes import System
-from hpsmooth.linalg._regression import apply, transposed
 
 
 class Result(SimpleNamespace):

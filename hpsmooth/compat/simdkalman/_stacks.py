@@ -8,11 +8,11 @@ import numpy as np
 
 from hpsmooth._arrays import Array, first_place, to_array
 from hpsmooth._batch.kernel import MAX_SENSORS, MAX_SIZE
+from hpsmooth._stacks import transposed
 from hpsmooth.batch import smooth_many
 from hpsmooth.compat._data import mark_gaps
 from hpsmooth.linalg._covariance import lower_roots
 from hpsmooth.linalg._passes import Passes, System, smooth_filtered
-from hpsmooth.linalg._regression import transposed
 from hpsmooth.model import Model
 
 _STEPS_PER_MODEL = 150  # Making a Model takes as long as this many steps outside the lanes.

@@ -8,9 +8,19 @@ from scipy.linalg.lapack import dtrtri
 from hpsmooth._arrays import Array
 
 
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
 def apply(stack: Array, vectors: Array) -> Array:
-    """Each of a (1 or K, rows, columns) stack times its row of (K, columns)."""
-    return vectors.dot(stack[0].T) if len(stack) == 1 else np.einsum("kij,kj->ki", stack, vectors)
+    """A matrix, or each of (..., 1 or K, rows, columns), times its row of (..., K, columns)."""
+    if stack.ndim == 2:
+        return vectors.dot(stack.T)
+    if stack.shape[-3] != 1:
+        return np.einsum("...ij,...j->...i", stack, vectors)
+    if stack.ndim == 3 and vectors.ndim == 2:
+        return vectors.dot(stack[0].T)
+    return vectors @ np.ascontiguousarray(transposed(stack[..., 0, :, :]))
 
 
 def pseudo_inverse(stack: Array) -> Array:
