@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from hpsmooth._arrays import Array
+from hpsmooth._kernels.tallies import lower_inverses
 
 
 def transposed(stack: Array) -> Array:
@@ -25,15 +25,9 @@ def apply(stack: Array, vectors: Array) -> Array:
 
 def pseudo_inverse(stack: Array) -> Array:
     """Of each matrix, with its rows scaled alike so that their units do not matter."""
-    if len(stack) == 1 and stack.shape[1] == stack.shape[2]:
-        inverse, singular = dtrtri(stack[0], lower=1)
-        rows = enumerate(stack[0].tolist(), 1)
-        if not singular and not any(any(row[i:]) for i, row in rows):  # Most roots are triangular.
-            return inverse[None]
+    inverses = lower_inverses(np.ascontiguousarray(stack))
+    if inverses is not None:  # Most roots are triangular.
+        return inverses
     norms = np.linalg.norm(stack, axis=2, keepdims=True)
     norms[norms == 0] = 1
-    return (
-        np.linalg.pinv(stack / norms, 1e-11) / norms.swapaxes(1, 2)
-        if len(stack)
-        else stack.swapaxes(1, 2)
-    )
+    return np.ascontiguousarray(np.linalg.pinv(stack / norms, 1e-11) / norms.swapaxes(1, 2))

@@ -8,13 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpsmooth._arrays import Array, check_finite, first_place, to_array, to_number
-from hpsmooth._problem.differences import difference_steps
-from hpsmooth._problem.functions import (
-    Function,
-    Steps,
-    constraint_function,
-    noise_spread,
-)
+from hpsmooth._problem.differences import difference_steps, noise_spread
+from hpsmooth._problem.functions import Function, Steps, constraint_function
 from hpsmooth._problem.task import Task, to_constraints, to_inputs
 from hpsmooth.constraints import Constraint
 from hpsmooth.model import Model

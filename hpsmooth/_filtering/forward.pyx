@@ -13,6 +13,7 @@ import numpy as np
 from hpsmooth._filtering.maps cimport Map, refresh, wrap
 from hpsmooth._kernels.blocks cimport clear, copy
 from hpsmooth._kernels.memory cimport View, view
+from hpsmooth._kernels.tallies cimport is_finite
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_restore_subnormals, padded
 from hpsmooth.linalg._filter cimport Filter, Slot
 from hpsmooth.linalg._roots cimport dot, row_norm
@@ -36,14 +37,6 @@ cdef View optional(array, Py_ssize_t rows, Py_ssize_t columns) except *:
     if given.columns != columns or 1 != given.rows < rows:
         raise ValueError("the shape of an array does not fit the steps")
     return View(given.data, given.rows, 1, columns, columns if given.rows != 1 else 0)
-
-
-cdef inline bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
-    cdef double check = 0
-    cdef Py_ssize_t i
-    for i in range(count):
-        check += 0 * values[i]
-    return check == 0
 
 
 @cython.final
@@ -160,7 +153,7 @@ cdef class Forward(Filter):
             self.correct_mean(0, False)
             for i in range(n):
                 self.state[i] += self.mean[i]
-            if not (all_finite(self.state, n) and isfinite(slot.log_determinant)):
+            if not (is_finite(self.state, n) and isfinite(slot.log_determinant)):
                 return OVERFLOW
             if self.contradicted_row >= 0 and self.transition.linear and self.observation.linear:
                 self.blamed_row = self.contradicted_row - self.p
@@ -225,7 +218,7 @@ cdef class Forward(Filter):
                 clear(self.observation.jacobian + j * n, n)
             elif not isfinite(self.observation.value[j]):
                 return OBSERVATION
-            elif not all_finite(self.observation.jacobian + j * n, n):
+            elif not is_finite(self.observation.jacobian + j * n, n):
                 return OBSERVATION_JACOBIAN
         for j in range(m):
             if changed:
@@ -284,9 +277,9 @@ cdef class Forward(Filter):
         cdef Py_ssize_t i, n = self.n, p = self.p
         self.evaluate(self.transition)
         if not self.transition.linear:
-            if not all_finite(self.transition.value, n):
+            if not is_finite(self.transition.value, n):
                 return TRANSITION
-            if not all_finite(self.transition.jacobian, n * n):
+            if not is_finite(self.transition.jacobian, n * n):
                 return TRANSITION_JACOBIAN
         for i in range(n):
             self.state[i] = self.transition.value[i]
@@ -297,6 +290,6 @@ cdef class Forward(Filter):
         if not self.settled:
             self.advance(0, slot)
             self.settled = self.repeats(slot)
-            if not all_finite(self.S, self.columns * self.ld):
+            if not is_finite(self.S, self.columns * self.ld):
                 return OVERFLOW
-        return NONE if all_finite(self.state, n) else OVERFLOW
+        return NONE if is_finite(self.state, n) else OVERFLOW

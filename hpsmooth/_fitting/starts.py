@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hpsmooth._arrays import Array
-from hpsmooth._problem.functions import Function, model_functions, noise_spread, wrap
+from hpsmooth._problem.differences import noise_spread
+from hpsmooth._problem.functions import Function, model_functions, wrap
 from hpsmooth._problem.lowering import as_stack, known_targets
 from hpsmooth._problem.task import Task
 

@@ -13,20 +13,22 @@ from hpsmooth._arrays import Array
 from hpsmooth._horizon.samples import History, Sample
 from hpsmooth._horizon.solving import Solution, Solver
 from hpsmooth._horizon.tasks import Tasks
-from hpsmooth._nonlinear.driver import _own_start
-from hpsmooth._nonlinear.linearization import _as_squares, _reweighted, linearize
-from hpsmooth._nonlinear.sqp import SQP
+from hpsmooth._nonlinear.linearization import Linearization, SensorRows
+from hpsmooth._nonlinear.measures import sampled_spread
+from hpsmooth._nonlinear.sqp import SQP, Record
+from hpsmooth._nonlinear.starts import own_start
 from hpsmooth._nonlinear.subproblems import Subproblems
-from hpsmooth._nonlinear.trajectories import Evaluator, Point
-from hpsmooth._problem.functions import Function, noise_spread, wrap
+from hpsmooth._nonlinear.trajectories import Evaluator, Point, plain_scales
+from hpsmooth._problem.differences import noise_spread
+from hpsmooth._problem.functions import Function, wrap
 from hpsmooth._problem.limits import clip_to_bounds
 from hpsmooth._problem.lowering import Lowering, as_stack, known_targets
 from hpsmooth._problem.stages import Problem
 from hpsmooth._problem.task import Task
 from hpsmooth._solvers import outcomes
+from hpsmooth._solvers.program import Program
 from hpsmooth._solvers.settings import Settings
-from hpsmooth._stacks import apply
-from hpsmooth.results import Iteration, Status
+from hpsmooth.results import Status
 
 _WHERE = "where the estimator expects the state"
 _MAX_ITER = 100
@@ -40,18 +42,22 @@ class _Prepared(NamedTuple):
     history: History
     evaluator: Evaluator
     point: Point
-    H: Array
+    linearized: Linearization
 
 
-class _Subproblems(Subproblems):
-    """Solves in the estimator's own program, which has the last window's warm start."""
+class _InWindow(NamedTuple):
+    """Solves subproblems in the estimator's own program, which has the last window's warm start."""
 
     solver: Solver
-    place: tuple[int, list[bool]]
+    first: int
+    carried: list[bool]
 
-    def _run(self, problem: Problem, tol: float) -> int:
-        self.solver.load(problem, *self.place)
-        self.program, self.problem = self.solver.program, self.solver.problem
+    @property
+    def program(self) -> Program:
+        return self.solver.program
+
+    def __call__(self, problem: Problem, tol: float, warm: bool) -> int:
+        self.solver.load(problem, self.first, self.carried)
         return self.solver.run(tol)
 
 
@@ -70,17 +76,6 @@ def _sensor_rows(history: History) -> Any:
     )
 
 
-def _count_from(function: Function, first: int) -> None:
-    """Make its errors name the steps of the whole series."""
-
-    def require_finite(values: Array, steps: Any, where: str) -> None:
-        Function.require_finite(name, values, steps + first, where)
-
-    name = Function.__new__(Function)  # Not the function itself, which would make a cycle.
-    name.name = function.name
-    vars(function)["require_finite"] = require_finite
-
-
 class Nonlinear:
     def __init__(self, tasks: Tasks, settings: Settings, real_time: bool) -> None:
         self._tasks, self._settings, self._real_time = tasks, settings, real_time
@@ -92,10 +87,9 @@ class Nonlinear:
 
     def _evaluator(self, history: History, task: Task) -> Evaluator:
         evaluator, rows = Evaluator(task), _sensor_rows(history)
-        for function in (evaluator.observation, *evaluator.functions, evaluator.transition):
-            if function is not None:
-                function.inputs = rows
-                _count_from(function, history.first)
+        for function in (evaluator.observation, *evaluator.limits, evaluator.transition):
+            if isinstance(function, Function):
+                function.inputs, function.first = rows, history.first
         if evaluator.transition is not None:
             drives = [sample.interval.inputs for sample in history.samples[1:]]
             evaluator.transition.inputs = _rows(drives, history.first)
@@ -114,14 +108,15 @@ class Nonlinear:
 
     def _start(self, history: History, evaluator: Evaluator) -> Point:
         if not len(history.states):
-            points = [_own_start(evaluator)]
+            points = [own_start(evaluator)]
         else:
             points = []
             for guess in self._guesses(history):
-                clip_to_bounds(guess, evaluator.placements)
                 if self._real_time:  # Only a line search needs the prior's noise.
+                    clip_to_bounds(guess, evaluator.placements)
                     noises = np.zeros((len(guess) - 1, evaluator.structure.G.shape[2]))
-                    points.append(evaluator.point(guess, noises, np.zeros(guess.shape[1])))
+                    with np.errstate(all="ignore"):
+                        points.append(evaluator.point(guess, noises, np.zeros(guess.shape[1])))
                 else:
                     points.append(evaluator.start_at(guess))
                 if points[-1].objective < math.inf:
@@ -131,9 +126,10 @@ class Nonlinear:
 
     def _linearize(self, history: History, evaluator: Evaluator, point: Point) -> _Prepared:
         assert self.spread is not None
-        linearized = linearize(evaluator, point, self.spread)
+        linearized = Linearization(evaluator, point)
+        linearized.update(point, self.spread)
         self._solver.load(linearized.problem, history.first, self._tasks.carried(history.first))
-        return _Prepared(history, evaluator, point, linearized.H)
+        return _Prepared(history, evaluator, point, linearized)
 
     def prepare(self, history: History) -> None:
         """All that does not depend on the newest sample, whose z is a stand-in."""
@@ -179,23 +175,25 @@ class Nonlinear:
         misfit[-1] = known_targets(task)[-1] - seen
         if task.angles is not None:
             misfit[-1, task.angles] = wrap(misfit[-1, task.angles])
-        squares = _as_squares(task.observation_loss)
+        sensors = prepared.linearized.sensors
+        if lowering is not evaluator.lowering:
+            sensors = SensorRows(lowering, plain_scales(lowering.whitening))
         with np.errstate(over="ignore", invalid="ignore"):
-            block = lowering.sensor_block(H, misfit, squares)
-            if squares is not task.observation_loss:
-                white[-1] = lowering.whitening.residuals(misfit)[-1]
-                block, _ = _reweighted(block, task.observation_loss, white)
-        self._solver.load_sensors(block._replace(varying=evaluator.observation is not None))
+            white[-1] = lowering.whitening.residuals(misfit)[-1]
+            if H is not None:
+                sensors.write_rows(H)
+            sensors.write_targets(misfit, white)
+        self._solver.load_sensors(sensors.block)
         return self._step(prepared)
 
     def _newest_sensors(
         self, prepared: _Prepared, history: History, task: Task, has_inputs: bool, gaps: Any
-    ) -> tuple[Array, Array]:
-        """The observation's Jacobians, and its newest value."""
-        function, x, H = prepared.evaluator.observation, prepared.point.x[-1:], prepared.H
-        if function is None:
-            H = as_stack(task.model.observation)
-            return H, apply(H[-1:], x)[0]
+    ) -> tuple[Array | None, Array]:
+        """The observation's Jacobians if it is a function, and its newest value."""
+        function, x = prepared.evaluator.observation, prepared.point.x[-1:]
+        H = prepared.linearized.H
+        if function is None or H is None:
+            return None, as_stack(task.model.observation)[-1].dot(x[0])
         if not has_inputs:
             return H, prepared.point.seen[-1]
         assert self.spread is not None
@@ -228,24 +226,22 @@ class Nonlinear:
         return solution or self._converge(history, evaluator, evaluator.start_at(point.x))
 
     def _search(
-        self, history: History, evaluator: Evaluator, start: Point, records: list[Iteration]
+        self, history: History, evaluator: Evaluator, start: Point, records: list[Record]
     ) -> SQP:
-        sqp = SQP(evaluator, start, self._settings, records)
-        subproblems = sqp.subproblems = _Subproblems(evaluator, self._settings.method)
-        subproblems.solver = self._solver
-        subproblems.place = history.first, self._tasks.carried(history.first)
         assert self.spread is not None
-        subproblems.spread = self.spread
+        solver = _InWindow(self._solver, history.first, self._tasks.carried(history.first))
+        subproblems = Subproblems(evaluator, start, solver, self.spread)
+        sqp = SQP(subproblems, start, self._settings.tol, records)
         sqp.run(self._settings.max_iter or _MAX_ITER)
         return sqp
 
     def _converge(self, history: History, evaluator: Evaluator, start: Point) -> Solution | None:
-        solver, records = self._solver, list[Iteration]()
+        solver, records = self._solver, list[Record]()
         sqp = self._search(history, evaluator, start, records)
         if 0 < history.first + len(history.states) < _EARLY:
             # A minimum that suited the first few samples is often a false one for more.
             with contextlib.suppress(ValueError):
-                fresh = _own_start(evaluator)
+                fresh = own_start(evaluator)
                 evaluator.require_finite(fresh, _WHERE)
                 other = self._search(history, evaluator, fresh, [])
                 lower = other.point.objective < (1 - 1e-4) * sqp.point.objective
@@ -254,10 +250,8 @@ class Nonlinear:
         subproblems, status = sqp.subproblems, sqp.status
         self.spread = subproblems.spread
         # The covariance and the next prior come from the plain linearization at the answer.
-        subproblems.curved, subproblems.damping = False, None
-        subproblems.linearized = linearize(evaluator, sqp.point, self.spread)
-        carried = self._tasks.carried(history.first)
-        solver.load(subproblems._assemble(sqp.point, None), history.first, carried)
+        problem = subproblems.plain_problem(sqp.point)
+        solver.load(problem, history.first, self._tasks.carried(history.first))
         self._base, self._solved = sqp.point.x, solver.solve() == outcomes.SOLVED
         return solver.solution(sqp.point.x.copy(), status, len(records))
 
@@ -272,5 +266,4 @@ class Nonlinear:
     def rescale(self, step: int) -> None:
         """Follows a solve, in real time."""
         if self._real_time and self.spread is not None and (step < 4 or not step % _RESCALE):
-            spread = 1.25 * np.abs(self._solver.program.sample()).mean(axis=0)
-            self.spread = np.where(np.isfinite(spread) & (spread > 0), spread, self.spread)
+            self.spread = sampled_spread(self._solver.program.sample(), self.spread)

@@ -139,7 +139,7 @@ class Solver:
         outcome = self.program.solve(tol, self.max_iter, ATTEMPTS)
         if self._method != "information":
             return outcome
-        if not outcome and self.program.history():  # A warm start polishes an interior point.
+        if not outcome and self.program.recorded:  # A warm start polishes an interior point.
             outcome = self.program.solve(tol, self.max_iter, ATTEMPTS)
         return self._retry(tol) if outcome else outcome
 

@@ -10,6 +10,7 @@ from hpsmooth._horizon.arrival cimport Arrival
 from hpsmooth._horizon.newest cimport Newest
 from hpsmooth._kernels.blocks cimport copy
 from hpsmooth._kernels.memory cimport View, view
+from hpsmooth._kernels.tallies cimport is_finite
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_moments, hps_restore_subnormals
 from hpsmooth._solvers cimport active_set
 from hpsmooth._solvers.newton cimport INFORMATION, KALMAN, RICCATI, SOLVED
@@ -46,14 +47,6 @@ cdef inline void push(Feed* feed, const double* source) noexcept nogil:
         newest[i] = total
 
 
-cdef inline bint all_finite(const double* values, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(count):
-        if not isfinite(values[i]):
-            return False
-    return True
-
-
 @cython.final
 cdef class Window:
     """`informed` is the true prior's, and `carried` flags the blocks that the next one takes."""
@@ -86,7 +79,7 @@ cdef class Window:
         cdef Py_ssize_t size = self.n * self.n
         if self.newest is not None:
             return (self.newest.put_covariance(<Information>self.program.newton.recursion, out)
-                    and all_finite(out, size))
+                    and is_finite(out, size))
         if (self.program.newton.method == RICCATI and self.program.resumable
                 and self.program.iterations
                 and not (self.program.recorded or self.program.terms.has_loss
@@ -101,12 +94,12 @@ cdef class Window:
         else:
             self.program.put_moments(&self.moments)
             copy(self.moments.covariances + (self.steps - 1) * size, out, size)
-        return all_finite(out, size)
+        return is_finite(out, size)
 
     cdef int put_prior(self, bint solved) except -1 nogil:
         cdef Py_ssize_t n = self.n
         self.arrival.run(solved, self.upcoming, self.upcoming + n, self.upcoming + n * (n + 1))
-        return all_finite(self.upcoming, n * (n + 1))
+        return is_finite(self.upcoming, n * (n + 1))
 
     cdef object packed_prior(self):
         array = empty((self.n + 2, self.n))
@@ -216,7 +209,7 @@ cdef class Window:
         cdef Py_ssize_t i, k, at
         cdef double** v = self.program.newton.total.v
         for i in range(self.n):
-            if not all_finite(v[i], self.steps):
+            if not is_finite(v[i], self.steps):
                 return False
             for k in range(self.steps):
                 at = k * self.n + i

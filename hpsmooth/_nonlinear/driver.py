@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from hpsmooth._arrays import Array, check_finite, to_array
-from hpsmooth._filtering.driver import filtered_states
-from hpsmooth._nonlinear.sqp import SQP
+from hpsmooth._nonlinear.sqp import SQP, Record
+from hpsmooth._nonlinear.starts import filtered_start, own_start
+from hpsmooth._nonlinear.subproblems import InPlace, Subproblems
 from hpsmooth._nonlinear.trajectories import Evaluator, Point
-from hpsmooth._problem.functions import noise_spread
-from hpsmooth._problem.limits import clip_to_bounds
+from hpsmooth._problem.differences import noise_spread
 from hpsmooth._problem.task import Losses, Task, has_student
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import solve_convex
 from hpsmooth._solvers.settings import Monitor, Settings
-from hpsmooth.constraints import NonlinearConstraint
 from hpsmooth.errors import InfeasibleError, UnobservableError
 from hpsmooth.losses import Huber, StudentT
 from hpsmooth.results import Iteration, SmoothResult, Status
@@ -47,45 +46,6 @@ def _convex_losses(losses: Losses) -> Losses:
     )
 
 
-def _start(evaluator: Evaluator, guess: Array) -> Point:
-    clip_to_bounds(guess, evaluator.placements)
-    return evaluator.start_at(guess)
-
-
-def _own_start(evaluator: Evaluator) -> Point:
-    """The answer without the nonlinear constraints, if the rest is convex; else the prior mean."""
-    task, structure = evaluator.task, evaluator.structure
-    linear = tuple(one for one in task.constraints if not isinstance(one, NonlinearConstraint))
-    relaxed = task._replace(constraints=linear)
-    guess = np.tile(structure.mean, (len(task.z), 1))
-    if relaxed.is_convex:
-        try:
-            point = _start(evaluator, solve_convex(relaxed, Settings(tol=1e-3)).states)
-            if point.objective < math.inf:
-                return point
-        except (InfeasibleError, UnobservableError):
-            pass
-    point = _start(evaluator, guess)
-    # The mean is often a special point: the edge of a function's domain, or a saddle.
-    spread = noise_spread(structure)
-    if point.objective == math.inf or _is_blind(evaluator, point, spread):
-        slopes = 1 / np.sqrt(np.arange(2, structure.n + 2))
-        moved = _start(
-            evaluator, guess + slopes * np.where(spread > 0, spread, np.abs(structure.mean) / 10)
-        )
-        if moved.objective < math.inf:
-            return moved
-    return point
-
-
-def _is_blind(evaluator: Evaluator, point: Point, spread: Array) -> bool:
-    """Whether some sensor that was seen responds to no state."""
-    if evaluator.observation is None:
-        return False
-    H = evaluator.observation.jacobian(point.x, evaluator.steps, point.seen, spread)
-    return bool((np.isfinite(point.misfit).any(axis=0) & ~np.nan_to_num(H).any(axis=(0, 2))).any())
-
-
 def _is_plausible(point: Point) -> bool:
     """Whether the residuals look like their noises, which those of a false minimum seldom do."""
     residuals = np.concatenate([point.white[point.white == point.white], point.w.ravel()])
@@ -101,7 +61,7 @@ class _Search:
 
     def __init__(self, settings: Settings, monitor: Monitor | None) -> None:
         self.settings, self.monitor = settings, monitor
-        self.history: list[Iteration] = []
+        self.history: list[Record] = []
 
     @property
     def left(self) -> int:
@@ -109,23 +69,25 @@ class _Search:
 
     def run(self, evaluator: Evaluator, start: Point, most: int | None = None) -> SQP:
         evaluator.require_finite(start, "where the solver starts; give a better initial_guess")
-        sqp = SQP(evaluator, start, self.settings, self.history, self.monitor)
+        solver, spread = InPlace(self.settings.method), noise_spread(evaluator.structure)
+        subproblems = Subproblems(evaluator, start, solver, spread)
+        sqp = SQP(subproblems, start, self.settings.tol, self.history, self.monitor)
         sqp.run(min(self.left, most or self.left))
         return sqp
 
-    def from_own_starts(self, evaluator: Evaluator) -> SQP:
+    def fromown_starts(self, evaluator: Evaluator) -> SQP:
         task = evaluator.task
         if task.model._linear and task.angles is None:
-            return self.run(evaluator, _own_start(evaluator))
+            return self.run(evaluator, own_start(evaluator))
         best, failure = None, None
         try:
-            best = self.run(evaluator, _own_start(evaluator), _FIRST_TRY)
+            best = self.run(evaluator, own_start(evaluator), _FIRST_TRY)
             settled = best.status is Status.SUCCESS and _is_plausible(best.point)
             if settled or best.status is Status.STOPPED or not self.left:
                 return best
         except (InfeasibleError, UnobservableError) as error:
             failure = error
-        filtered = _filtered_start(evaluator)
+        filtered = filtered_start(evaluator)
         try:
             other = None if filtered is None or not self.left else self.run(evaluator, filtered)
         except (InfeasibleError, UnobservableError):
@@ -147,12 +109,6 @@ class _Search:
         return min(runs, key=lambda run: (run.status is not Status.SUCCESS, run.point.objective))
 
 
-def _filtered_start(evaluator: Evaluator) -> Point | None:
-    states = filtered_states(evaluator.task)
-    point = None if states is None else _start(evaluator, states)
-    return point if point is not None and point.objective < math.inf else None
-
-
 def solve_nonlinear(
     task: Task, settings: Settings, initial_guess: Any = None, monitor: Monitor | None = None
 ) -> SmoothResult:
@@ -162,46 +118,42 @@ def solve_nonlinear(
         transition_loss=_convex_losses(task.transition_loss),
     )
     if initial_guess is not None:
-        sqp = search.run(evaluator, _start(evaluator, to_guess(task, initial_guess)))
+        sqp = search.run(evaluator, evaluator.start_at(to_guess(task, initial_guess)))
     elif (
         robust.observation_loss is task.observation_loss
         and robust.transition_loss is task.transition_loss
     ):
-        sqp = search.from_own_starts(evaluator)
+        sqp = search.fromown_starts(evaluator)
     else:
         rough = Settings(settings.method, 1e-4)
         guess = solve_convex(robust, rough) if robust.is_convex else solve_nonlinear(robust, rough)
-        sqp = search.run(evaluator, _start(evaluator, guess.states))
+        sqp = search.run(evaluator, evaluator.start_at(guess.states))
     return _result(sqp, settings, search.history)
 
 
-def _result(sqp: SQP, settings: Settings, history: list[Iteration]) -> SmoothResult:
+def _result(sqp: SQP, settings: Settings, history: list[Record]) -> SmoothResult:
     subproblems, point, task = sqp.subproblems, sqp.point, sqp.evaluator.task
     multipliers = outcomes.multipliers(
-        subproblems.program, subproblems.problem, sqp.evaluator.lowering
+        subproblems.solver.program, subproblems.linearized.problem, sqp.evaluator.lowering
     )
     wants_moments = settings.covariance is not None or settings.lag_one
     if sqp.status is Status.SUCCESS and (subproblems.damping is not None or wants_moments):
         subproblems.settle(point, settings.tol)
-    message = sqp.status.value
+    program, message = subproblems.solver.program, sqp.status.value
     if sqp.status is Status.STALLED:
         message += (
             "; check the Jacobians and that the functions are smooth, or give an initial_guess"
         )
     return SmoothResult(
         states=point.x,
-        disturbances=outcomes.disturbances(task, point.w),
+        disturbances=lambda: outcomes.disturbances(task, point.w),
         weights=lambda: outcomes.weights(task, point.white),
         multipliers=multipliers,
         objective=point.objective,
         status=sqp.status,
         message=message,
-        method=subproblems.program.method(),
+        method=program.method(),
         iterations=len(history),
-        history=history,
-        **(
-            outcomes.moments(subproblems.program, settings)
-            if math.isfinite(subproblems.program.objective)
-            else {}
-        ),
+        history=lambda: [Iteration(*fields) for fields in history],
+        **(outcomes.moments(program, settings) if math.isfinite(program.objective) else {}),
     )

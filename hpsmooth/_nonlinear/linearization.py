@@ -1,47 +1,25 @@
-"""The Gauss-Newton subproblem at a point. Its unknowns are the change of x, and w and w0 whole."""
+"""The Gauss-Newton subproblem at a point. Its unknowns are the change of x, and w and w0 whole.
+
+Its structure is built once, with zeros for all that depends on the point. Each point then rewrites
+the arrays in place, where a program reads them.
+"""
 
 from __future__ import annotations
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 
 from hpsmooth._arrays import Array
+from hpsmooth._kernels.tallies import all_finite
+from hpsmooth._nonlinear.destinations import Destination
 from hpsmooth._nonlinear.trajectories import Evaluator, Point
-from hpsmooth._problem.functions import Function, Steps
-from hpsmooth._problem.limits import identity, limit_block, over_stage
-from hpsmooth._problem.lowering import as_stack
-from hpsmooth._problem.stages import NOISES, SENSORS, Block, Prior, Problem, Term
+from hpsmooth._problem.functions import Function
+from hpsmooth._problem.limits import Placement, limit_block, over_stage
+from hpsmooth._problem.lowering import Lowering, as_stack
+from hpsmooth._problem.stages import Block, Prior, Problem
 from hpsmooth._problem.task import Losses, has_student
-from hpsmooth._stacks import apply
 from hpsmooth.losses import Gaussian, StudentT
 
 _WHERE = "at a trajectory that the solver reached"
-
-
-class Subproblem(NamedTuple):
-    problem: Problem
-    constant: float  # Its objective plus this is the model of the task's objective.
-    H: Array  # The observation's Jacobians.
-    jacobians: list[Array]  # Each constraint's, on x[k] or on (x[k-1], x[k]).
-
-
-def _reweighted(block: Block, losses: Losses, white: Array) -> tuple[Block, float]:
-    """Replace each Student's t, which `block` has as a Gaussian, by the square that touches it."""
-    if not has_student(losses):
-        return block, 0.0
-    terms, constant = list(block.terms), 0.0
-    for loss, only in losses:
-        if isinstance(loss, StudentT):
-            columns = slice(None) if only is None else list(only)
-            r = np.nan_to_num(white)
-            weights = loss.weight * (loss.df + 1) / (loss.df + r * r)
-            constant += float((loss(r) - weights * r * r / 2)[:, columns].sum())
-            index = next(i for i, term in enumerate(terms) if term.only == only and term.m)
-            target = np.array(np.broadcast_to(terms[index].target, r.shape), order="C")
-            terms[index] = terms[index]._replace(target=target, weights=weights)
-    return block._replace(terms=terms), constant
 
 
 def _as_squares(losses: Losses) -> Losses:
@@ -52,140 +30,168 @@ def _as_squares(losses: Losses) -> Losses:
     )
 
 
-def linearize(evaluator: Evaluator, point: Point, spread: Array) -> Subproblem:
-    """`spread` is the size of each state's uncertainty, which sets the steps of differences."""
-    task, lowering, structure = evaluator.task, evaluator.lowering, evaluator.structure
-    x, steps = point.x, evaluator.steps
-    if evaluator.transition:
-        A = evaluator.transition.jacobian(x[:-1], steps[:-1], point.ahead, spread)
-        evaluator.transition.require_finite(A, steps, _WHERE)
-    else:
-        A = as_stack(task.model.transition)
-    if evaluator.observation:
-        H = evaluator.observation.jacobian(x, steps, point.seen, spread)
-        if evaluator.missing is not None:
-            H[evaluator.missing] = 0
-        evaluator.observation.require_finite(H, steps, _WHERE)
-    else:
-        H = as_stack(task.model.observation)
-    offsets = point.ahead - x[1:]
-    if evaluator.offsets is not None:
-        offsets += evaluator.offsets
+def _targets(block: Block, sign: float) -> list[Destination]:
+    distinct = {id(term.target): term.target for term in block.terms}
+    return [Destination(target, sign, True) for target in distinct.values()]
 
-    sensors = lowering.sensor_block(H, point.misfit, _as_squares(task.observation_loss))
-    sensors = Block(sensors.coefficients, sensors.terms, evaluator.observation is not None)
-    sensors, constant = _reweighted(sensors, task.observation_loss, point.white)
-    noises = lowering.noise_block(_as_squares(task.transition_loss))
-    noises, more = _reweighted(noises, task.transition_loss, point.w)
-    blocks, jacobians = [noises, sensors], []
-    for index, placement in enumerate(evaluator.placements):
-        function, rows, values = (
-            evaluator.functions[index],
-            evaluator.rows[index],
-            point.values[index],
-        )
-        if function is not None:
-            arguments = evaluator.arguments(placement, x)
-            J = function.jacobian(arguments, placement.steps, values, spread)
-            function.require_finite(J, placement.steps, _WHERE)
-            rows = (
-                (J[..., structure.n :], J[..., : structure.n]) if placement.coupled else (J, None)
+
+class _Students:
+    """Gives weights to the Gaussian terms that stand in a block for Student's t."""
+
+    def __init__(self, block: Block, losses: Losses, shape: tuple[int, ...]) -> None:
+        self._parts: list[tuple[StudentT, slice | list[int], Array]] = []
+        terms = block.terms
+        for loss, only in losses:
+            if isinstance(loss, StudentT):
+                index = next(i for i, term in enumerate(terms) if term.only == only and term.m)
+                target, weights = np.zeros(shape) + terms[index].target, np.empty(shape)
+                terms[index] = terms[index]._replace(target=target, weights=weights)
+                self._parts.append((loss, slice(None) if only is None else list(only), weights))
+
+    def update(self, white: Array) -> float:
+        """Make each square touch its loss at these residuals. Returns what the squares lack."""
+        constant = 0.0
+        for loss, columns, weights in self._parts:
+            r = np.where(white == white, white, 0.0)
+            weights[...] = loss.weight * (loss.df + 1) / (loss.df + r * r)
+            constant += float((loss(r) - weights * r * r / 2)[:, columns].sum())
+        return constant
+
+
+class SensorRows:
+    """The block of the observations. `scales` are the lowering's `plain_scales`."""
+
+    def __init__(self, lowering: Lowering, scales: Array | None) -> None:
+        task, self._whitening = lowering.task, lowering.whitening
+        varying, losses = not isinstance(task.model.observation, np.ndarray), task.observation_loss
+        self._n, zeros = lowering.structure.n, np.zeros(task.z.shape)
+        H = np.zeros((*zeros.shape, self._n)) if varying else as_stack(task.model.observation)
+        rows, terms, _, _ = lowering.sensor_block(H, zeros, _as_squares(losses))
+        self.block = Block(rows, terms, varying)
+        self._students = _Students(self.block, losses, zeros.shape) if has_student(losses) else None
+        self._rows = None if scales is None or not varying else Destination(rows, scales)
+        self._targets = _targets(self.block, 1.0)
+
+    @property
+    def on_states(self) -> Array:
+        return self.block.coefficients[..., : self._n]
+
+    def write_rows(self, H: Array) -> bool:
+        """From the Jacobians. Returns whether they are finite."""
+        if self._rows is not None:
+            return self._rows.write(H)
+        if not all_finite(H):
+            return False
+        self.on_states[...] = self._whitening.matrices(H)
+        return True
+
+    def write_targets(self, misfit: Array, white: Array) -> float:
+        """Returns what the block's cost lacks."""
+        whitening, whole = self._whitening, white
+        if whitening.exact is not None or whitening.noise_part is not None:
+            whole = np.ascontiguousarray(whitening.residuals(misfit))
+        for target in self._targets:
+            target.write(whole)
+        return self._students.update(white) if self._students else 0.0
+
+
+class _LimitRows:
+    """The block of one constraint. Jacobians are on x[k], or on (x[k-1], x[k]) if it is coupled."""
+
+    def __init__(
+        self, placement: Placement, limit: Function | Array, values: Array, problem: Problem
+    ) -> None:
+        self._placement, self._n = placement, problem.A.shape[2]
+        varying = isinstance(limit, Function) or placement.coupled
+        if isinstance(limit, Function):
+            limit = np.zeros((*values.shape, self._n * (1 + placement.coupled)))
+        split: tuple[Array, Array | None] = limit, None
+        if placement.coupled:
+            split = limit[..., self._n :], limit[..., : self._n]
+        dynamics = problem.A, problem.G, None
+        rows, terms, _, _ = limit_block(placement, split, dynamics, np.zeros(values.shape))
+        self.block = Block(rows, terms, varying, placement.index)
+        self._rows, self._targets = Destination(rows), _targets(self.block, -1.0)
+
+    def write(self, J: Array, values: Array, problem: Problem) -> bool:
+        """Returns whether the Jacobians are finite."""
+        placement, n, finite = self._placement, self._n, True
+        if placement.constraint.at is not None:
+            J, values = (
+                J if len(J) == 1 else placement.scatter(J, 0.0),
+                placement.scatter(values, 0.0),
             )
-        else:
-            assert rows is not None
-            J = (
-                rows[0]
-                if rows[1] is None
-                else np.concatenate(np.broadcast_arrays(rows[1], rows[0]), 2)
-            )
-        block = limit_block(placement, rows, (A, structure.G, offsets), values)
-        varying = function is not None or placement.coupled
-        blocks.append(Block(block.coefficients, block.terms, varying, index))
-        jacobians.append(J)
-    prior = Prior(structure.mean - x[0], structure.prior_root, structure.informed)
-    problem = Problem(len(x), A, structure.G, offsets, prior, blocks, False)
-    return Subproblem(problem, constant + more, H, jacobians)
+        if placement.coupled:
+            if not all_finite(np.ascontiguousarray(J)):
+                return False
+            J, carried = over_stage(J[..., n:], J[..., :n], (problem.A, problem.G, problem.offsets))
+            assert carried is not None
+            self._rows.write(np.ascontiguousarray(J))
+            values = values + carried
+        elif self.block.varying:
+            finite = self._rows.write(J)
+        for target in self._targets:
+            target.write(values)
+        return finite
 
 
-def softened(block: Block, penalties: Array) -> Block:
-    """The block with its hard terms made soft, at a penalty for each row."""
-    terms = []
-    for term in block.terms:
-        if term.m == 0 and term.hi == math.inf:
-            for row in range(len(penalties)) if term.only is None else term.only:
-                hi = float(penalties[row])
-                terms.append(term._replace(lo=-hi if term.lo else 0.0, hi=hi, only=(row,)))
-        else:
-            terms.append(term)
-    return block._replace(terms=terms)
+class Linearization:
+    """`problem` is the subproblem at the point of the last `update`."""
 
+    def __init__(self, evaluator: Evaluator, point: Point) -> None:
+        task, structure, lowering = evaluator.task, evaluator.structure, evaluator.lowering
+        (steps, n), self._evaluator = point.x.shape, evaluator
+        A = np.zeros((steps - 1, n, n)) if evaluator.transition else as_stack(task.model.transition)
+        losses = task.transition_loss
+        noises = lowering.noise_block(_as_squares(losses))
+        self._students = _Students(noises, losses, point.w.shape) if has_student(losses) else None
+        self.sensors = SensorRows(lowering, evaluator.scales)
+        prior = Prior(structure.mean.copy(), structure.prior_root, structure.informed)
+        offsets, blocks = np.empty((steps - 1, n)), [noises, self.sensors.block]
+        self.problem = Problem(steps, A, structure.G, offsets, prior, blocks, False)
+        self._A, self._offsets = Destination(A), Destination(offsets, -1.0)
+        self._mean = Destination(prior.mean, -1.0, True)
+        self._limits = [
+            _LimitRows(*parts, self.problem)
+            for parts in zip(evaluator.placements, evaluator.limits, point.values, strict=True)
+        ]
+        blocks += [rows.block for rows in self._limits]
+        self.constant = 0.0  # The problem's objective plus this is the model of the task's.
+        self.H: Array | None = None  # The Jacobians of the observation, if it is a function.
+        self.jacobians: list[Array] = []  # Those of each constraint.
 
-def damping_block(steps: int, weights: Array) -> Block:
-    """Levenberg and Marquardt's term, with a weight on the change of each state."""
-    n = len(weights)
-    return Block(identity(n), [Term(np.zeros((1, n)), steps, weights=weights[None].copy())])
-
-
-def _second_derivatives(
-    function: Function, x: Array, steps: Steps, pulls: Array, spread: Array
-) -> Array:
-    """The Hessian of  pulls @ function  at each step, by differences of the Jacobian."""
-
-    def gradient(at: Array) -> Array:
-        J = function.jacobian(at, steps, function(at, steps), spread)
-        return np.einsum("ki,kij->kj", pulls, np.where(pulls[:, :, None] != 0, J, 0.0))
-
-    columns, here = [], gradient(x)
-    size = np.abs(x).max(axis=0, initial=0.0)
-    spreads = np.resize(spread, x.shape[1])
-    for i, step in enumerate(np.minimum(0.1 * spreads, np.maximum(1e-3 * size, 1e-4 * spreads))):
-        moved = x.copy()
-        moved[:, i] += step
-        with np.errstate(all="ignore"):
-            columns.append((gradient(moved) - here) / step)
-    hessians = np.nan_to_num(np.stack(columns, axis=1), posinf=0.0, neginf=0.0)
-    return (hessians + hessians.swapaxes(1, 2)) / 2
-
-
-def _positive_root(hessians: Array, spread: Array) -> Array:
-    """Rows whose squares add up to the positive part of each matrix."""
-    unit = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(hessians * spread * spread[:, None])
-    return np.ascontiguousarray(
-        np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.swapaxes(1, 2) / unit
-    )
-
-
-def curvature_blocks(
-    evaluator: Evaluator, point: Point, problem: Problem, multipliers: list[Array], spread: Array
-) -> list[Block]:
-    """The positive part of the second derivatives that Gauss-Newton leaves out.
-
-    `multipliers` has an array for each block of the last subproblem: the forces on its rows.
-    """
-    x, steps, n = point.x, evaluator.steps, evaluator.structure.n
-    single, paired = np.zeros((len(x), n, n)), np.zeros((len(x) - 1, 2 * n, 2 * n))
-    if evaluator.transition:
-        pulls = -apply(evaluator.inverse_gain.swapaxes(1, 2), multipliers[NOISES][:-1])
-        single[:-1] += _second_derivatives(evaluator.transition, x[:-1], steps[:-1], pulls, spread)
-    if evaluator.observation:
-        inverse_roots = evaluator.lowering.whitening.matrices(identity(point.seen.shape[1]))
-        pulls = apply(inverse_roots.swapaxes(1, 2), multipliers[SENSORS])
-        single += _second_derivatives(evaluator.observation, x, steps, pulls, spread)
-    for placement, function in zip(evaluator.placements, evaluator.functions, strict=True):
-        if function is not None:
-            pulls = placement.gather(multipliers[2 + placement.index])
-            arguments = evaluator.arguments(placement, x)
-            hessians = _second_derivatives(function, arguments, placement.steps, pulls, spread)
-            (paired if placement.coupled else single)[placement.steps - placement.coupled] += (
-                hessians
-            )
-    blocks = [Block(_positive_root(single, spread), [Term(np.zeros((1, n)), len(x))], True)]
-    if len(x) > 1 and any(function and function.coupled for function in evaluator.functions):
-        roots = _positive_root(paired, np.tile(spread, 2))
-        rows, carried = over_stage(
-            roots[..., n:], roots[..., :n], (problem.A, problem.G, problem.offsets)
-        )
-        assert carried is not None
-        blocks.append(Block(rows, [Term(-carried, len(x) - 1)], True))
-    return blocks
+    def update(self, point: Point, spread: Array) -> None:
+        """`spread` is the size of each state's uncertainty, which sets the steps of differences."""
+        evaluator, x, slopes = self._evaluator, point.x, point.slopes
+        transition, observation, A, H = evaluator.transition, evaluator.observation, *slopes[:2]
+        if transition:
+            if A is None:
+                assert point.ahead is not None
+                A = transition.jacobian(x[:-1], evaluator.intervals, point.ahead, spread)
+            if not self._A.write(A):
+                transition.require_finite(A, evaluator.intervals, _WHERE)
+        if observation:
+            if H is None:
+                H = observation.jacobian(x, evaluator.steps, point.seen, spread)
+            if evaluator.missing is not None:
+                H[evaluator.missing] = 0
+            if not self.sensors.write_rows(H):
+                observation.require_finite(H, evaluator.steps, _WHERE)
+        self._offsets.write(point.error)
+        self._mean.write(x[0])
+        self.constant = self.sensors.write_targets(point.misfit, point.white)
+        if self._students:
+            self.constant += self._students.update(point.w)
+        self.H, self.jacobians = H, []
+        for index, rows in enumerate(self._limits):
+            limit, values, J = evaluator.limits[index], point.values[index], slopes[2 + index]
+            if isinstance(limit, Function):
+                placement = evaluator.placements[index]
+                if J is None:
+                    arguments = evaluator.arguments(placement, x)
+                    J = limit.jacobian(arguments, placement.steps, values, spread)
+                if not rows.write(J, values, self.problem):
+                    limit.require_finite(J, placement.steps, _WHERE)
+            else:
+                rows.write(J := limit, values, self.problem)
+            self.jacobians.append(J)

@@ -1,36 +1,37 @@
 """Sequential quadratic programming: Algorithms 5 and 6 of Bell, Burke and Pillonetto (2009).
 
-Each iteration solves the Gauss-Newton subproblem, and searches along its step on the exact penalty
-
-    merit = objective + sum over rows of penalty * violation.
-
-Each row has its own penalty, above its multipliers, so that units do not matter. With singular
-noise the dynamics are such a constraint too. A full step that raises the merit is kept on
-probation, since it often only leaves a curved valley that the next step returns to.
+Each iteration solves the Gauss-Newton subproblem, and searches along its step on an exact penalty,
+the merit. A full step that raises the merit is kept on probation, since it often only leaves a
+curved valley that the next step returns to.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+import sys
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpsmooth._arrays import Array, first_place
-from hpsmooth._kernels import tallies
+from hpsmooth._nonlinear import measures
+from hpsmooth._nonlinear.merit import Merit
 from hpsmooth._nonlinear.subproblems import Step, Subproblems
-from hpsmooth._nonlinear.trajectories import Evaluator, Point
+from hpsmooth._nonlinear.trajectories import Point
 from hpsmooth._problem.limits import clip_to_bounds
 from hpsmooth._solvers import outcomes
-from hpsmooth._solvers.settings import Monitor, Settings
+from hpsmooth._solvers.settings import Monitor
 from hpsmooth.errors import InfeasibleError
 from hpsmooth.results import Iteration, Status
 
-_EPS = float(np.finfo(float).eps)
+_EPS = sys.float_info.epsilon
 _SUFFICIENT = 0.1  # The share of the predicted fall that a step must achieve.
 _LENGTHEN = 1.5  # A step that achieves this many times its prediction is tried longer.
 _PROBATION = 2  # Full steps that may follow one that raised the merit.
 _STIFFENINGS = 5  # Of the elastic penalties, before the constraints are called infeasible.
+
+# The fields of an `Iteration`, without the states.
+Record = tuple[int, float, float, float, float]
 
 
 class _Anchor(NamedTuple):
@@ -47,102 +48,45 @@ class SQP:
 
     def __init__(
         self,
-        evaluator: Evaluator,
+        subproblems: Subproblems,
         start: Point,
-        settings: Settings,
-        history: list[Iteration],
+        tol: float,
+        history: list[Record],
         monitor: Monitor | None = None,
     ) -> None:
-        self.evaluator, self.point, self._history, self._monitor = (
-            evaluator,
-            start,
-            history,
-            monitor,
-        )
-        self.subproblems = Subproblems(evaluator, settings.method)
+        self.subproblems, self.evaluator, self.point = subproblems, subproblems.evaluator, start
+        self._tol, self._history, self._monitor = tol, history, monitor
+        self._warnings: Any = None if monitor is None else np.geterr()  # For the callback.
         self.status = Status.MAX_ITERATIONS
-        self._tol = settings.tol
-        self._penalties = [np.zeros(excess.shape[1]) for excess in start.excess]
-        self._defect_penalty = 1.0
+        self._merit = Merit(subproblems, start, tol)
         self._anchor: _Anchor | None = None
         self._setbacks = self._stiffenings = 0
-        self._last_error = self._stiffened_at = math.inf
-        self._inner_tol = max(1e-3, settings.tol / 100)
+        self._last_error = math.inf
+        self._inner_tol = max(1e-3, tol / 100)
 
     def run(self, iterations: int) -> Status:
         """Go on for at most that many iterations."""
-        for _ in range(iterations):
-            status = self._iterate()
-            if status is not None:
-                self.status = status
-                break
+        with np.errstate(all="ignore"):  # A trial point may overflow, or leave a function's domain.
+            for _ in range(iterations):
+                status = self._iterate()
+                if status is not None:
+                    self.status = status
+                    break
         if self.status is not Status.SUCCESS and self._anchor is not None:
             self.point, self._anchor = self._anchor.point, None
         return self.status
 
-    def _defect(self, point: Point) -> float:
-        if point.defect is None:
-            return 0.0
-        beyond = np.maximum(np.abs(point.defect) - self._defect_rounding(point), 0.0).sum(axis=0)
-        return float(beyond @ (1 / self._state_units(point)))
-
-    def _defect_rounding(self, point: Point) -> Array:
-        noise = np.abs(self.evaluator.structure.G).sum(axis=2).max(axis=0, initial=0.0)
-        return 64 * _EPS * (tallies.extents(point.x) + noise * np.abs(point.w).max(initial=0.0))
-
-    def _state_units(self, point: Point) -> Array:
-        spread = self.subproblems.spread
-        return (
-            np.where(
-                spread > 0, spread, np.abs(self.point.x).max(axis=0) + (not self.point.x.any())
-            )
-            + np.finfo(float).tiny
-        )
-
-    def _violation_cost(self, point: Point) -> float:
-        pairs = zip(point.excess, self._penalties, strict=True)
-        return sum(tallies.weighted_sum(excess, penalty) for excess, penalty in pairs)
-
-    def _merit(self, point: Point) -> float:
-        if point.objective == math.inf:
-            return math.inf
-        return (
-            point.objective
-            + self._violation_cost(point)
-            + self._defect_penalty * self._defect(point)
-        )
-
-    def _update_penalties(self, step: Step) -> float:
-        """Make the step a direction of descent. Returns the fall of the merit that it predicts."""
-        elastic = self.subproblems.elastic or [None] * len(self._penalties)
-        for index, (old, pull) in enumerate(zip(self._penalties, step.pulls, strict=True)):
-            fixed = elastic[index]
-            self._penalties[index] = np.maximum(2 * pull, old / 2) if fixed is None else fixed
-        fall = self.point.objective + self._violation_cost(self.point) - step.objective
-        defect = self._defect(self.point)
-        if defect:
-            needed = (step.energy / 2 - 2 * fall) / defect
-            self._defect_penalty = max(needed, self._defect_penalty / 2, 1.0)
-        return fall + self._defect_penalty * defect
-
-    def _trial(self, point: Point, step: Step, length: float) -> Point:
-        x = point.x + length * step.dx
-        if length >= 1 and self.subproblems.elastic is None:
+    def _trial(self, step: Step, length: float, spread: Array | None = None) -> Point:
+        """A `spread` says that the next linearization is likely to be there."""
+        point, w, w0 = self.point, step.w, step.w0
+        if length == 1:
+            x = point.x + step.dx
+        else:
+            x = point.x + length * step.dx
+            w, w0 = point.w + length * (w - point.w), point.w0 + length * (w0 - point.w0)
+        if length >= 1 and not self.subproblems.is_elastic:
             clip_to_bounds(x, self.evaluator.placements)
-        w, w0 = point.w + length * (step.w - point.w), point.w0 + length * (step.w0 - point.w0)
-        return self.evaluator.point(x, w, w0)
-
-    def _worst(self, point: Point) -> tuple[float, int]:
-        """The largest violation, in allowances, and which of `excess` has it (-1: the dynamics)."""
-        worst = [(0.0, -1)]
-        if point.defect is not None and point.defect.size:
-            allowed = self._tol * self._state_units(point) + self._defect_rounding(point)
-            worst = [(float((np.abs(point.defect) / allowed).max()), -1)]
-        for index, (unit, size) in enumerate(self.subproblems.row_units(point)):
-            allowed = self._tol * unit + 64 * _EPS * size + np.finfo(float).tiny
-            with np.errstate(over="ignore"):
-                worst.append((float((point.excess[index] / allowed).max(initial=0.0)), index))
-        return max(worst)
+        return self.evaluator.point(x, w, w0, spread)
 
     def _iterate(self) -> Status | None:
         point, tight = self.point, self._inner_tol <= self._tol / 100
@@ -151,19 +95,19 @@ class SQP:
             if self._anchor is None:
                 return Status.STALLED
             return self._report(self._retreat(), self._last_error, None)
-        fall = self._update_penalties(step)
-        inexact = bool(self.subproblems.program.history())  # The interior-point method ran.
-        merit, full = self._merit(point), self._trial(point, step, 1.0)
+        fall, merit = self._merit.update(point, step), self._merit(point)
         # Residuals count in standard deviations, so none of these sizes has units.
         size = min(max(abs(step.objective), 1e-4), point.white.size + point.w.size)
-        noise = (10 * self._inner_tol * inexact + 100 * _EPS) * abs(merit)
+        noise = (10 * self._inner_tol * step.inexact + 100 * _EPS) * abs(merit)
         error = min(step.energy / 2, max(fall, 100 * _EPS * abs(merit)))
         rate = min(math.sqrt(error / self._last_error), 0.99) if self._last_error else 0.0
-        exact = tight or not inexact
+        exact = tight or not step.inexact
         self._inner_tol = max(min(self._inner_tol, 1e-3 * error / size), self._tol / 100)
         self._last_error = error
 
-        if error <= self._tol * size * (1 - rate) ** 2 / 10 and full.objective < math.inf:
+        close = error <= self._tol * size * (1 - rate) ** 2 / 10
+        full = self._trial(step, 1.0, None if close and exact else self.subproblems.spread)
+        if close and full.objective < math.inf:
             self.point, self._anchor = full, None
             return self._report(1.0, error, self._conclude() if exact else None)
         if rate > 0.6 and len(self._history) > 5 and error < 1e-3 * size:
@@ -179,7 +123,7 @@ class SQP:
         return self._report(0.0, error, self._recover())
 
     def _stalled_if_stiff(self) -> Status | None:
-        return None if self.subproblems.elastic else Status.STALLED
+        return None if self.subproblems.is_elastic else Status.STALLED
 
     def _advance(self, step: Step, full: Point, merit: float, fall: float, noise: float) -> float:
         """Move the point. Returns the length of the step, or 0 if none lowers the merit."""
@@ -205,8 +149,8 @@ class SQP:
         """Double a step that gained more than was predicted, as reweighted ones do."""
         length = 1.0
         while length < 64:
-            trial = self._trial(self.point, step, 2 * length)
-            if not self._merit(trial) < merit or self._worst(trial)[0] > 1:
+            trial = self._trial(step, 2 * length)
+            if not self._merit(trial) < merit or self._merit.worst(trial)[0] > 1:
                 break
             best, merit, length = trial, self._merit(trial), 2 * length
         self.point = best
@@ -217,17 +161,17 @@ class SQP:
         assert self._anchor is not None
         (self.point, step, _, _), self._anchor = self._anchor, None
         self._setbacks += 1
-        return self._backtrack(step, self._update_penalties(step))
+        return self._backtrack(step, self._merit.update(self.point, step))
 
     def _backtrack(self, step: Step, fall: float) -> float:
         merit, length = self._merit(self.point), 0.5
         while length > 1e-10 and fall > 0:
-            trial = self._trial(self.point, step, length)
+            trial = self._trial(step, length)
             if self._merit(trial) < merit - _SUFFICIENT * length * fall:
                 self.point = trial
                 self.subproblems.curved |= self._setbacks > 0
                 # A nearly infeasible subproblem has huge steps, of which little can be taken.
-                violated = length < 0.02 and self._worst(trial)[0] > 1e3
+                violated = length < 0.02 and self._merit.worst(trial)[0] > 1e3
                 if not (violated and self.subproblems.loosen(trial)) and length < 1e-3:
                     self._recover()
                 return length
@@ -250,12 +194,12 @@ class SQP:
     def _conclude(self) -> Status | None:
         """At a stationary point of the merit: succeed, go on with other settings, or raise."""
         subproblems = self.subproblems
-        violation, index = self._worst(self.point)
+        violation, index = self._merit.worst(self.point)
         if subproblems.damping is not None and not subproblems.needs_damping:
             subproblems.damping = None
         elif violation <= 1:
             return Status.SUCCESS
-        elif subproblems.elastic and index >= 0 and subproblems.is_slack(index, self.point):
+        elif index >= 0 and subproblems.is_slack(index):
             self._stiffenings += 1
             if self._stiffenings > _STIFFENINGS:
                 raise self._infeasible(index)
@@ -275,11 +219,11 @@ class SQP:
 
     def _report(self, length: float, error: float, status: Status | None) -> Status | None:
         point = self.point
-        violation = max(
-            (max(tallies.extents(excess).tolist()) for excess in point.excess), default=0.0
-        )
+        violation = measures.largest(*point.excess)
         fields = len(self._history) + 1, point.objective, violation, error, length
-        self._history.append(Iteration(*fields))
-        if self._monitor is not None and self._monitor(Iteration(*fields, point.x.copy())):
-            return status or Status.STOPPED
+        self._history.append(fields)
+        if self._monitor is not None:
+            with np.errstate(**self._warnings):
+                if self._monitor(Iteration(*fields, point.x.copy())):
+                    return status or Status.STOPPED
         return status

@@ -1,10 +1,25 @@
+from collections.abc import Callable
+from typing import final
+
 import numpy as np
 from numpy.typing import NDArray
 
-_Array = NDArray[np.float64]
+from hpsmooth._structure import Structure
 
+_Array = NDArray[np.float64]
+_Indices = NDArray[np.intp]
+
+def noise_spread(structure: Structure) -> _Array: ...
 def difference_steps(x: _Array, spread: _Array) -> _Array: ...
-def perturbed(x: _Array, h: _Array, first: int, count: int) -> _Array: ...
-def fill_slopes(
-    jacobian: _Array, x: _Array, h: _Array, first: int, values: _Array, moved: _Array, wraps: _Array
-) -> None: ...
+
+@final
+class Differences:
+    def __new__(cls, n: int, angles: _Indices | None) -> Differences: ...
+    def __call__(
+        self,
+        evaluate: Callable[[_Array, _Indices], _Array],
+        x: _Array,
+        steps: _Indices,
+        values: _Array | None,
+        spread: _Array,
+    ) -> tuple[_Array, _Array]: ...

@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 
 from hpsmooth._arrays import Array, first_place, to_array
 from hpsmooth._kernels.tallies import all_finite
-from hpsmooth._problem.differences import difference_steps, fill_slopes, perturbed
+from hpsmooth._problem.differences import Differences
 from hpsmooth._problem.task import Task
-from hpsmooth._structure import Structure, is_function
+from hpsmooth._structure import is_function
 from hpsmooth.constraints import NonlinearConstraint
 
 Steps = NDArray[np.intp]
 
-_BATCH = 1 << 18  # The most numbers that one call for differences is given, if it can be split.
+_FLOAT = np.dtype(np.float64)
+_FEW = 1 << 13  # Numbers, for which a call's overhead is a good part of its cost.
 
 
 def wrap(angles: Array) -> Array:
@@ -25,15 +26,11 @@ def wrap(angles: Array) -> Array:
     return angles - 2 * np.pi * np.round(angles / (2 * np.pi))
 
 
-def noise_spread(structure: Structure) -> Array:
-    """A guess at each state's uncertainty, for use until a solve shows it. 0 if there is none."""
-    noise = np.sqrt((structure.G**2).sum(axis=2).max(axis=0, initial=0.0))
-    prior = np.sqrt((structure.prior_root**2) @ structure.informed)
-    return np.where(noise > 0, noise, prior)
-
-
 class Function:
-    """A function of the state, or of (previous state, state) side by side if `coupled`."""
+    """A function of the state, or of (previous state, state) side by side if `coupled`.
+
+    Its steps index `inputs`. Errors count them from `first`.
+    """
 
     def __init__(
         self,
@@ -47,30 +44,31 @@ class Function:
         angles: Steps | None = None,
     ) -> None:
         self.name, self.outputs, self.coupled, self.inputs = name, outputs, coupled, task.inputs
-        self._function, self._jacobian, self._angles = function, jacobian, angles
+        self._function, self._jacobian = function, jacobian
         self._n, self._vectorized = task.model._structure.n, task.model.vectorized
-        self._shape_proved = False
+        self._differences = Differences(self._n * (1 + coupled), angles)
+        self._called, self.first = False, 0
+        self._merges = self._vectorized and jacobian is None
 
     @property
     def has_jacobian(self) -> bool:
         return self._jacobian is not None
 
     def _call(self, name: str, function: Any, x: Array, steps: Steps) -> Array:
-        """The function gets arrays of its own, which it may change."""
-        u = steps.copy() if self.inputs is None else self.inputs.take(steps, axis=0)
-        states = (x[:, : self._n].copy(), x[:, self._n :].copy()) if self.coupled else (x.copy(),)
-        with np.errstate(all="ignore"):  # A trial point may lie outside its domain.
-            if hasattr(function, "evaluate"):
-                answer = function.evaluate(*states, u, steps)
-            elif self._vectorized:
-                answer = self._joined(name, function(*states, u))
-            else:
-                answer = [
-                    self._joined(name, function(*row)) for row in zip(*states, u, strict=True)
-                ]
+        """The function may change x and the steps, and may later change what this returns."""
+        u = steps if self.inputs is None else self.inputs.take(steps, axis=0)
+        states = (x[:, : self._n].copy(), x[:, self._n :].copy()) if self.coupled else (x,)
+        if hasattr(function, "evaluate"):
+            answer = function.evaluate(*states, u, steps.copy())
+        elif self._vectorized:
+            answer = function(*states, u)
+        else:
+            answer = [self._joined(name, function(*row)) for row in zip(*states, u, strict=True)]
+        if type(answer) is np.ndarray and answer.dtype is _FLOAT and answer.flags.carray:
+            return answer
         if answer is None or (type(answer) is list and any(entry is None for entry in answer)):
             raise TypeError(f"{name} returned None")
-        return to_array(f"what {name} returns", answer)
+        return to_array(f"what {name} returns", self._joined(name, answer))
 
     def _joined(self, name: str, answer: Any) -> Any:
         if self.coupled and name != self.name and isinstance(answer, tuple) and len(answer) == 2:
@@ -85,21 +83,44 @@ class Function:
             + (hint if self._vectorized else "")
         )
 
-    def __call__(self, x: Array, steps: Steps) -> Array:
-        """(K, outputs), possibly with NaN."""
-        if not len(x):
-            return np.empty((0, self.outputs or 1))
+    def _values(self, x: Array, steps: Steps) -> Array:
+        """Like `_call`, with the shape checked."""
         values = self._call(self.name, self._function, x, steps)
+        if values.shape == (len(x), self.outputs):
+            return values
         if values.ndim == 1:
             values = values[:, None]
         if values.ndim != 2 or values.shape != (len(x), self.outputs or values.shape[1] or 1):
             raise self._misshapen(self.name, x, values.shape, str(self.outputs or "outputs"))
         self.outputs = values.shape[1]
-        if not self._shape_proved:
-            self._shape_proved = True
-            if len(x) in (self._n, self.outputs):  # A function of one step could have passed.
-                self(np.tile(x, (2, 1)), np.tile(steps, 2))
         return values
+
+    def __call__(self, x: Array, steps: Steps) -> Array:
+        """(K, outputs), possibly with NaN."""
+        with np.errstate(all="ignore"):  # A trial point may lie outside its domain.
+            return self.expand(x, steps, None)[0]
+
+    def expand(self, x: Array, steps: Steps, spread: Array | None) -> tuple[Array, Array | None]:
+        """The values; and given a `spread`, the differences if they are cheap in the same call.
+
+        It is for the caller to silence NumPy's warnings.
+        """
+        count, columns = x.shape
+        if not count:
+            return np.empty((0, self.outputs or 1)), None
+        # A function of one step may pass for one of many, if their number is one of its sizes.
+        doubtful, self._called = not self._called, True
+        if (
+            spread is not None
+            and self._merges
+            and not doubtful
+            and 2 * count * columns * columns <= _FEW
+        ):
+            return self._differences(self._values, x, steps, None, spread)
+        values = self._values(x.copy(), steps.copy()).copy()
+        if doubtful and count in (self._n, self.outputs):
+            self._values(np.tile(x, (2, 1)), np.tile(steps, 2))
+        return values, None
 
     def jacobian(self, x: Array, steps: Steps, values: Array, spread: Array) -> Array:
         """(K, outputs, columns of x) at x, where the function has these values."""
@@ -109,34 +130,28 @@ class Function:
         if self._jacobian is None:
             return self.differences(x, steps, values, spread)
         name = f"{self.name}: jac" if self.name.endswith(")") else f"{self.name}_jac"
-        given = self._call(name, self._jacobian, x, steps)
+        with np.errstate(all="ignore"):
+            given = self._call(name, self._jacobian, x.copy(), steps.copy())
         if given.shape == shape[1:] and self._vectorized:
             return np.array(np.broadcast_to(given, shape), order="C")
         if given.shape[:1] != shape[:1] or [d for d in given.shape if d != 1] != [
             d for d in shape if d != 1
         ]:
             raise self._misshapen(name, x, given.shape, f"{shape[1]}, {shape[2]}")
-        return given.reshape(shape)
+        return given.reshape(shape).copy()
 
     def differences(self, x: Array, steps: Steps, values: Array, spread: Array) -> Array:
         """Central differences, or one-sided ones at the edge of the function's domain."""
         x, values = np.ascontiguousarray(x), np.ascontiguousarray(values)
-        columns, h = x.shape[1], difference_steps(x, spread)
-        jacobian, wraps = np.empty((*values.shape, columns)), np.zeros(values.shape[1])
-        if self._angles is not None:
-            wraps[self._angles] = 1
-        together = max(_BATCH // (2 * x.size), 1)
-        for first in range(0, columns, together):
-            count = min(together, columns - first)
-            moved = self(perturbed(x, h, first, count), steps[None].repeat(2 * count, 0).ravel())
-            fill_slopes(jacobian, x, h, first, values, moved, wraps)
-        return jacobian
+        with np.errstate(all="ignore"):
+            return self._differences(self._values, x, steps.copy(), values, spread)[1]
 
     def require_finite(self, values: Array, steps: Steps, where: str) -> None:
         if not all_finite(np.ascontiguousarray(values)):
             what = self.name if values.ndim == 2 else f"the Jacobian of {self.name}"
             place = first_place(~np.isfinite(values))
-            raise ValueError(f"{what} is {values[place]} at step {steps[place[0]]}, {where}")
+            step = self.first + steps[place[0]]
+            raise ValueError(f"{what} is {values[place]} at step {step}, {where}")
 
 
 def model_functions(task: Task) -> tuple[Function | None, Function | None]:

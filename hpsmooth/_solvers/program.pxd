@@ -22,7 +22,7 @@ cdef class Program:
     cdef bint gaussian, resumable, scaled, has_statistics, observed
     cdef object observer
     cdef Progress* records
-    cdef int recorded
+    cdef readonly int recorded  # Not 0 if the interior-point method ran.
     cdef int solved_by
     cdef readonly int iterations
     cdef readonly double objective

@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, NAN
 
 import numpy as np
 
+from hpsmooth._kernels.blocks cimport copy
 from hpsmooth._kernels.memory cimport View, view
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_restore_subnormals
 from hpsmooth._solvers cimport active_set
@@ -220,7 +221,9 @@ cdef class Program:
                           self.terms.rows.p)
 
     def prior_noises(self):
-        return np.array([self.newton.total.prior[j] for j in range(self.newton.prior_size)])
+        array = np.empty(self.newton.prior_size)
+        copy(self.newton.total.prior, view(array).data, self.newton.prior_size)
+        return array
 
     def multipliers(self, int block):
         """(steps, rows): the sum of each row's signed multipliers."""
