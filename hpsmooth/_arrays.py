@@ -82,7 +82,7 @@ def first_place(where: NDArray[np.bool_]) -> tuple[int, ...]:
 
 def check_finite(name: str, array: Array, stack_ndim: int | None = None) -> Array:
     """An array of `stack_ndim` axes has time first, and the error then names the step."""
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # Quicker to start than `all`.
         place = first_place(~np.isfinite(array))
         where = f" at step {place[0]}" if array.ndim == stack_ndim else ""
         raise ValueError(f"{name} must be finite, but holds {array[place]}{where}")
@@ -90,7 +90,7 @@ def check_finite(name: str, array: Array, stack_ndim: int | None = None) -> Arra
 
 
 def frozen(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 

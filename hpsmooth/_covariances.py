@@ -95,7 +95,7 @@ def matrix_roots(name: str, stack: Array, stacked: bool) -> Array:
 
 def _deviations(name: str, variances: Array, stacked: bool) -> Array:
     check_finite(name, variances, 2 if stacked else None)
-    if (variances < 0).any():
+    if np.count_nonzero(variances < 0):
         place = first_place(variances < 0)
         where = f" at step {place[0]}" if stacked else ""
         raise ValueError(f"{name} has the negative variance {variances[place]:g}{where}")

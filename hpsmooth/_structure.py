@@ -107,7 +107,7 @@ class Structure:
         if (
             sensors.is_diagonal
             and not sensors.stacked
-            and sensors.values.all()
+            and 0 not in sensors.values[0].tolist()
             and given["cross_cov"] is None
         ):
             self.sensor_scales = frozen(1 / sensors.values)
@@ -133,7 +133,9 @@ class Structure:
         self.prior_root, self.informed = prior_root(given["initial_cov"], self.n)
 
         root = noise.matrices(self.p)
-        self.kept = np.flatnonzero(root.any(axis=(0, 1)))
+        # A column of a root is zero if its diagonal entry is.
+        used = root[0].diagonal() if len(root) == 1 else root.any(axis=(0, 1))
+        self.kept = used.nonzero()[0]
         if not len(self.kept):
             self.kept = np.zeros(1, np.intp)
         self.noise_root = root if len(self.kept) == self.p else root[:, :, self.kept]

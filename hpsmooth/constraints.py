@@ -54,7 +54,7 @@ class Constraint:
             raise ValueError(
                 f"the shapes of lower, {low.shape}, and upper, {high.shape}, do not broadcast"
             ) from None
-        if crossed.any():
+        if np.count_nonzero(crossed):
             where = f" at index {first_place(crossed)}" if crossed.ndim else ""
             raise ValueError(f"lower is above upper{where}")
         if penalty is not None:
@@ -66,10 +66,10 @@ class Constraint:
             ("lower", np.where(low > -_NO_LIMIT, low, -np.inf)),
         ]
         equal = low == high
-        if equal.any():
+        if np.count_nonzero(equal):
             sides = [(side, np.where(equal, np.nan, limit)) for side, limit in sides]
             sides.append(("equal", np.where(equal, low, np.nan)))
-        sides = [(side, limit) for side, limit in sides if np.isfinite(limit).any()]
+        sides = [(side, limit) for side, limit in sides if np.count_nonzero(np.isfinite(limit))]
         vars(self).update(
             others, lower=low, upper=high, at=_steps(at), penalty=penalty, _sides=sides
         )
@@ -201,6 +201,8 @@ class NormBall(Constraint):
 
 
 def _limit(name: str, value: Any, absent: float) -> Array:
+    if type(value) in (int, float) and (value == absent or abs(value) < _NO_LIMIT):
+        return frozen(np.array(float(value)))
     if isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]
     limit = to_array(name, absent if value is None else value)
@@ -209,7 +211,7 @@ def _limit(name: str, value: Any, absent: float) -> Array:
             f"{name} must broadcast against (steps, rows), not have shape {limit.shape}"
         )
     wrong = ~np.isfinite(limit) & (limit != absent)
-    if wrong.any():
+    if np.count_nonzero(wrong):
         where = f" at index {first_place(wrong)}" if limit.ndim else ""
         raise ValueError(f"{name} holds {limit[wrong][0]}{where}; for no limit use {absent}")
     return frozen(limit)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hpsmooth._arrays import Array
+from hpsmooth._arrays import Array, frozen
 from hpsmooth._clock import restore, store
 from hpsmooth._covariances import Diagonal
 from hpsmooth._simulation import simulate
@@ -106,7 +106,7 @@ class Model:
         structure = Structure(arguments)
         vars(self).update(
             arguments,
-            initial_mean=np.broadcast_to(structure.mean, structure.n),
+            initial_mean=frozen(structure.mean.view()),
             _arguments=arguments,
             _structure=structure,
             _linear=not (is_function(transition) or is_function(observation)),
