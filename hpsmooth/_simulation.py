@@ -17,7 +17,7 @@ from hpsmooth._arrays import (
 )
 from hpsmooth._stacks import apply
 from hpsmooth._structure import is_function
-from hpsmooth.linalg._paths import propagate
+from hpsmooth.linalg._sweeps import propagate
 
 if TYPE_CHECKING:
     from hpsmooth.model import Model

@@ -9,15 +9,10 @@ import numpy as np
 
 from hpsmooth import smoothing
 from hpsmooth._arrays import to_count
+from hpsmooth._batch.arguments import Argument, Options, guesses_differ, inputs_differ, to_models
 from hpsmooth._batch.lazy import LazyBatchResult, dask_array_of, known_shape, smooth_lazily
-from hpsmooth._batch.options import Argument, Options
 from hpsmooth._batch.result import BatchResult, stack_shapes
-from hpsmooth._batch.series import (
-    guesses_differ,
-    inputs_differ,
-    to_models,
-    to_series,
-)
+from hpsmooth._batch.series import to_series
 from hpsmooth._batch.solving import solve_batch
 from hpsmooth._batch.threads import processors
 from hpsmooth._nonlinear.driver import to_guess

@@ -9,7 +9,15 @@ import hpsmooth as hs
 def walk(**changes):
     """The scalar random walk with unit variances throughout."""
     names = ["transition", "transition_cov", "observation", "observation_cov", "initial_cov"]
-    return hs.Model(**{**dict.fromkeys(names, 1.0), **changes})
+    return hs.Model(**{**dict.fromkeys(names, 1.0), "initial_mean": 0.0, **changes})
+
+
+def diffuse_walk(**changes):
+    return walk(**{"initial_mean": None, "initial_cov": None, **changes})
+
+
+def same(x, u):
+    return x
 
 
 def box(steps, n, size):

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from entry_points import ESTIMATORS, EVERYTHING, STEPS, clean, model_of, stream
+from systems import same, walk
 
 import hpsmooth as hs
 from hpsmooth import linalg
@@ -14,11 +15,6 @@ from hpsmooth.compat import ckbs, filterpy, pykalman, simdkalman
 Z = [1.0, 2.0, 3.0, 2.0]
 DROP_INS = ("pykalman", "filterpy", "simdkalman")
 OURS = [entry for entry in (*ESTIMATORS, "log_likelihood", "fit") if entry not in DROP_INS]
-
-
-def walk(**changes):
-    ones = dict.fromkeys(("transition", "transition_cov", "observation", "observation_cov"), 1.0)
-    return hs.Model(**{**ones, "initial_cov": 1.0, "initial_mean": [0.0], **changes})
 
 
 def stack(steps, step, value):
@@ -41,10 +37,6 @@ def continuous(drift, **changes):
 def validate(**changes):
     arguments = {"vary": "transition_cov", "candidates": [1], "folds": 2, **changes}
     return hs.cross_validate(walk(), Z, **arguments)
-
-
-def same(x, u):
-    return x
 
 
 ONES = np.ones((3, 1, 1))

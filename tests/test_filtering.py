@@ -8,6 +8,7 @@ import precise
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import multivariate_normal
+from systems import diffuse_walk
 
 import hpsmooth as hs
 from hpsmooth._filtering import parts
@@ -17,13 +18,8 @@ from hpsmooth._problem.task import make_task
 inf, nan = np.inf, np.nan
 
 
-def walk(**changes):
-    ones = dict.fromkeys(["transition", "transition_cov", "observation", "observation_cov"], 1)
-    return hs.Model(**{**ones, **changes})
-
-
 def trend(**changes):
-    return walk(**{"transition": [[1, 1], [0, 1]], "observation": [1, 0], **changes})
+    return diffuse_walk(**{"transition": [[1, 1], [0, 1]], "observation": [1, 0], **changes})
 
 
 def test_a_state_that_is_still_diffuse_has_an_infinite_variance():
@@ -35,13 +31,13 @@ def test_a_state_that_is_still_diffuse_has_an_infinite_variance():
 
 def test_states_that_the_sensors_never_see_leave_the_likelihood_alone():
     z = [1, 3, 2]
-    hidden = walk(transition=np.eye(2), observation=[1, 0])
-    assert hs.log_likelihood(hidden, z) == pytest.approx(hs.log_likelihood(walk(), z))
+    hidden = diffuse_walk(transition=np.eye(2), observation=[1, 0])
+    assert hs.log_likelihood(hidden, z) == pytest.approx(hs.log_likelihood(diffuse_walk(), z))
     assert hs.log_likelihood(hidden, [nan, nan]) == 0
 
 
 def test_a_stable_state_stays_diffuse_through_a_long_gap():
-    model, z = walk(transition=0.5), [1, 3, 2]
+    model, z = diffuse_walk(transition=0.5), [1, 3, 2]
     expected = hs.log_likelihood(model, z) + 800 * np.log(2)
     assert hs.log_likelihood(model, [nan] * 800 + z) == pytest.approx(expected)
 
@@ -59,7 +55,7 @@ def test_inputs_across_parts(control, monkeypatch):
 
 def test_any_container():
     z = np.array([[1, 2], [nan, 3], [4, 6]])
-    model = walk(observation=[[1], [2]])
+    model = diffuse_walk(observation=[[1], [2]])
     expected = hs.kalman_filter(model, z).states
     for same in [
         [[1, 2], [None, 3], [4, 6]],
@@ -148,7 +144,9 @@ def test_linear_functions_give_the_linear_filter(unit, vectorized):
 
 @pytest.mark.parametrize("observation", [1, lambda x, u: np.arctan2(np.sin(x), np.cos(x))])
 def test_angles_wrap(observation):
-    model = walk(transition_cov=0.1, observation_cov=0.01, initial_mean=[np.pi], initial_cov=1)
+    model = diffuse_walk(
+        transition_cov=0.1, observation_cov=0.01, initial_mean=[np.pi], initial_cov=1
+    )
     z = np.pi + 0.4 * np.arange(30)
     result = hs.kalman_filter(model.replace(observation=observation, angles=0), z % (2 * np.pi))
     assert_allclose(result.states, hs.kalman_filter(model, z).states, atol=1e-7)
@@ -157,27 +155,27 @@ def test_angles_wrap(observation):
 def test_errors_name_the_step(monkeypatch):
     monkeypatch.setattr(parts, "PART_SIZE", 2)
     with pytest.raises(ValueError, match="z is infinite at step 3"):
-        hs.log_likelihood(walk(), np.array([1, 2, 3, inf]))
+        hs.log_likelihood(diffuse_walk(), np.array([1, 2, 3, inf]))
     with pytest.raises(ValueError, match=r"inputs must be finite.* step 2"):
-        hs.log_likelihood(walk(control=1), np.ones(4), inputs=np.array([1, 2, nan, 3]))
+        hs.log_likelihood(diffuse_walk(control=1), np.ones(4), inputs=np.array([1, 2, nan, 3]))
     with pytest.raises(ValueError, match="needs 1 columns"):
-        hs.kalman_filter(walk(), np.ones((4, 2)))
+        hs.kalman_filter(diffuse_walk(), np.ones((4, 2)))
     with pytest.raises(ValueError, match="inputs are required"):
-        hs.kalman_filter(walk(control=1), np.ones(4))
+        hs.kalman_filter(diffuse_walk(control=1), np.ones(4))
     with pytest.raises(FloatingPointError, match="overflows at step"):
-        hs.kalman_filter(walk(transition=1e20, initial_cov=1), np.full(40, nan))
+        hs.kalman_filter(diffuse_walk(transition=1e20, initial_cov=1), np.full(40, nan))
     with pytest.raises(ValueError, match="transition is not finite at step 2"):
-        hs.kalman_filter(walk(transition=lambda x, u: np.sqrt(x)), [4, 2, -50, 1])
+        hs.kalman_filter(diffuse_walk(transition=lambda x, u: np.sqrt(x)), [4, 2, -50, 1])
 
 
 def test_the_start_for_the_smoother_is_tolerant():
-    model, z = walk(transition=lambda x, u: np.sqrt(x), initial_mean=[1]), [4, 2, -50, 1]
+    model, z = diffuse_walk(transition=lambda x, u: np.sqrt(x), initial_mean=[1]), [4, 2, -50, 1]
     assert filtered_states(make_task(model, z)) is None
     bounded = filtered_states(make_task(model, z, constraints=hs.Bounds(0.25, 3)))
     assert_array_equal(bounded[[0, 2], 0], [3, 0.25])
     z = np.r_[np.full(10, 8.0), 1e9, np.full(10, 8.0)]
-    cube = walk(observation=lambda x, u: x**3, transition_cov=0.01, initial_mean=[1.5])
+    cube = diffuse_walk(observation=lambda x, u: x**3, transition_cov=0.01, initial_mean=[1.5])
     robust = filtered_states(make_task(cube, z, observation_loss=hs.Huber()))
     assert_allclose(robust[5:], 2, atol=0.31)
     with pytest.raises(ZeroDivisionError):
-        filtered_states(make_task(walk(transition=lambda x, u: 1 // 0), z))
+        filtered_states(make_task(diffuse_walk(transition=lambda x, u: 1 // 0), z))

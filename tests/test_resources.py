@@ -20,6 +20,7 @@ import numpy as np
 import pytest
 from entry_points import EVERYTHING, clean, functions, limits, model_of, stream
 from numpy.testing import assert_array_equal
+from systems import same
 
 import hpsmooth as hs
 from hpsmooth._problem.task import MAX_STEPS
@@ -61,10 +62,6 @@ def wide(n, sensors=1, **changes):
 def gappy(*shape):
     rng = np.random.default_rng(1)
     return np.where(rng.random(shape) < 0.2, np.nan, 5 * rng.normal(size=shape))
-
-
-def same(x, u):
-    return x
 
 
 def test_sizes_above_the_limit_are_refused():

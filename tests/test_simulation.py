@@ -3,13 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from systems import diffuse_walk
 
 import hpsmooth as hs
-
-
-def walk(**changes):
-    ones = dict.fromkeys(["transition", "transition_cov", "observation", "observation_cov"], 1)
-    return hs.Model(**{**ones, **changes})
 
 
 def test_the_noises_have_their_joint_covariance():
@@ -28,7 +24,7 @@ def test_the_noises_have_their_joint_covariance():
 
 
 def test_the_first_state():
-    model = walk(
+    model = diffuse_walk(
         transition=np.eye(2), observation=[1, 1], initial_mean=[3, 5], initial_cov=[np.inf, 4]
     )
     rng = np.random.default_rng(0)
@@ -39,7 +35,7 @@ def test_the_first_state():
 
 
 def test_stacks_apply_at_their_own_steps():
-    model = walk(
+    model = diffuse_walk(
         transition=np.reshape([2, 3, 4], (3, 1, 1)),
         transition_cov=hs.Diagonal([0, 0, 1]),
         observation_cov=hs.Diagonal([1, 0, 0, 0]),
@@ -52,7 +48,7 @@ def test_stacks_apply_at_their_own_steps():
 
 @pytest.mark.parametrize("vectorized", [True, False])
 def test_functions_give_the_same_draws_as_matrices(vectorized):
-    model = walk(transition=0.5, observation=3, initial_mean=[1], vectorized=vectorized)
+    model = diffuse_walk(transition=0.5, observation=3, initial_mean=[1], vectorized=vectorized)
     wrapped = model.replace(transition=lambda x, u: x / 2, observation=lambda x, u: 3 * x)
     assert_allclose(wrapped.sample(9, 4), model.sample(9, 4))
     assert np.abs(wrapped.replace(angles=0).sample(50, 4)[1]).max() <= np.pi
@@ -71,19 +67,24 @@ def test_continuous_time():
 @pytest.mark.parametrize(
     ("model", "arguments", "error", "words"),
     [
-        (walk(), {"steps": 0}, ValueError, "steps"),
-        (walk(), {"rng": "seed"}, TypeError, "rng"),
-        (walk(), {"initial_state": [1, 2]}, ValueError, "initial_state"),
-        (walk(control=1), {}, ValueError, "inputs are required"),
-        (walk(control=1), {"inputs": [1]}, ValueError, "one row for each"),
-        (walk(transition=1e200), {}, FloatingPointError, "overflows at step 3"),
+        (diffuse_walk(), {"steps": 0}, ValueError, "steps"),
+        (diffuse_walk(), {"rng": "seed"}, TypeError, "rng"),
+        (diffuse_walk(), {"initial_state": [1, 2]}, ValueError, "initial_state"),
+        (diffuse_walk(control=1), {}, ValueError, "inputs are required"),
+        (diffuse_walk(control=1), {"inputs": [1]}, ValueError, "one row for each"),
+        (diffuse_walk(transition=1e200), {}, FloatingPointError, "overflows at step 3"),
         (
-            walk(transition=lambda x, u: np.ones((1, 2))),
+            diffuse_walk(transition=lambda x, u: np.ones((1, 2))),
             {},
             ValueError,
             "transition returned shape",
         ),
-        (walk(observation=lambda x, u: x + np.nan, initial_mean=[0]), {}, ValueError, "step 0"),
+        (
+            diffuse_walk(observation=lambda x, u: x + np.nan, initial_mean=[0]),
+            {},
+            ValueError,
+            "step 0",
+        ),
     ],
 )
 def test_bad_arguments(model, arguments, error, words):

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpsmooth._arrays import Array
+from hpsmooth._batch.arguments import Options
 from hpsmooth._batch.joint import Job, Joint, Sizes, state_shapes
-from hpsmooth._batch.options import Options
 from hpsmooth._batch.repeats import MOST_RECORDS, Repeats
 from hpsmooth._batch.series import Indices, Series
 from hpsmooth._kernels.memory import empty

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpsmooth._batch.options import Argument, Options
+from hpsmooth._batch.arguments import Argument, Options
 from hpsmooth._batch.result import SCALARS, BatchResult, Part, _Parts, stack_shapes
 from hpsmooth._batch.series import Series, series_shape
 from hpsmooth._batch.solving import solve_batch

@@ -1,4 +1,4 @@
-"""Many series in one array, and the arguments that may be given for each of them."""
+"""Many series in one array."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from hpsmooth._arrays import Array, to_array
 from hpsmooth._kernels.memory import empty
 from hpsmooth._tables import labels_of, library_of
-from hpsmooth.model import Model
 
 Indices = NDArray[np.int64]
 
@@ -119,7 +118,7 @@ def to_series(given: Any) -> Series:
             "series cannot be one DataFrame. If each column is a series, pass "
             "[frame[name] for name in frame.columns]"
         )
-    if hasattr(given, "data_vars") or (hasattr(given, "shape") and not _holds_series(given)):
+    if hasattr(given, "data_vars") or (hasattr(given, "shape") and not holds_series(given)):
         return Series.of_array("series", given)
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
         raise TypeError(f"series must be an array or a list of series, not {type(given).__name__}")
@@ -129,67 +128,5 @@ def to_series(given: Any) -> Series:
     return Series.of_list("series", listed)
 
 
-def _holds_series(given: Any) -> bool:
+def holds_series(given: Any) -> bool:
     return len(given.shape) == 1 and getattr(given, "dtype", None) == np.dtype(object)
-
-
-def to_models(given: Any, count: int) -> list[Model]:
-    """One for all, or one each."""
-    if isinstance(given, Model):
-        return [given]
-    if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
-        raise TypeError(f"models must be a Model or a list of them, not {type(given).__name__}")
-    models = list(given)
-    for index, model in enumerate(models):
-        if not isinstance(model, Model):
-            raise TypeError(f"models[{index}] must be a Model, not {type(model).__name__}")
-    if len(models) != count:
-        raise ValueError(f"there are {len(models)} models for {count} series")
-    return models[:1] if all(model is models[0] for model in models) else models
-
-
-def _shape(given: Any) -> tuple[int, ...] | None:
-    """None for a list of things that are not of one shape. A lazy array stays lazy."""
-    if hasattr(given, "shape"):
-        return None if _holds_series(given) else tuple(given.shape)
-    if not isinstance(given, list | tuple):
-        return ()
-    if not given or np.isscalar(given[0]):
-        return (len(given),)
-    shapes = {_shape(one) for one in given}
-    shape = shapes.pop()
-    return None if shapes or shape is None else (len(given), *shape)
-
-
-def _for_each(name: str, given: Any, count: int) -> bool:
-    if len(given) != count:
-        raise ValueError(f"{name} has entries for {len(given)} series, but there are {count}")
-    return True
-
-
-def inputs_differ(given: Any, count: int, steps: int | None, models: list[Model]) -> bool:
-    """Whether `inputs` are given for each series. `steps` is None if their lengths differ."""
-    shape = _shape(given)
-    if shape is None or len(shape) > 2:
-        return _for_each("inputs", given, count)
-    if shape != (count, steps):
-        return False
-    if count != steps:
-        return True
-    columns = {None if model.control is None else model.control.shape[-1] for model in models}
-    if count > 1 and None in columns:
-        raise ValueError(
-            f"inputs of shape {shape} could be (steps, columns) or (series, steps); "
-            "give them as (series, steps, columns)"
-        )
-    return columns == {1}
-
-
-def guesses_differ(given: Any, count: int, steps: int | None) -> bool:
-    """The same for `initial_guess`. Rows are steps if there is one for each step."""
-    shape = _shape(given)
-    if shape is None or len(shape) > 2:
-        return _for_each("initial_guess", given, count)
-    if len(shape) == 2 and shape[0] == count == steps and isinstance(given, list | tuple):
-        return hasattr(given[0], "shape")  # A list of arrays has one for each series.
-    return len(shape) == 2 and shape[0] == count != steps

@@ -10,10 +10,10 @@ import numpy as np
 
 from hpsmooth._arrays import to_array
 from hpsmooth._batch import threads
+from hpsmooth._batch.arguments import Argument, Options
 from hpsmooth._batch.convex import Convex
 from hpsmooth._batch.joint import Joint
 from hpsmooth._batch.lanes import Lanes
-from hpsmooth._batch.options import Argument, Options
 from hpsmooth._batch.result import Part, stack_shapes
 from hpsmooth._batch.series import Series
 from hpsmooth._problem.task import PLAIN, to_losses

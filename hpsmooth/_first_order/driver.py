@@ -18,7 +18,6 @@ from hpsmooth._problem.task import PLAIN, Task
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import solve_convex
 from hpsmooth._solvers.settings import Monitor, Settings
-from hpsmooth.constraints import NormBall
 from hpsmooth.results import Iteration, SmoothResult, Status
 
 SOLVERS = (
@@ -163,14 +162,11 @@ def _states(objective: Objective, point: Array) -> Array:
 def _multipliers(
     objective: Objective, lowering: Lowering, multipliers: Sequence[Array | None]
 ) -> list[Array]:
-    total, found = objective.gather(multipliers), []
-    for placement, span in zip(lowering.placements, objective.spans[SENSORS + 1 :], strict=True):
-        rows, constraint = total[span], placement.constraint
-        if isinstance(constraint, NormBall):
-            dual = {1: math.inf, 2: 2, math.inf: 1}[constraint.ord]
-            rows = np.linalg.norm(rows, dual, axis=0, keepdims=True)
-        found.append(np.ascontiguousarray(placement.gather(rows.T)))
-    return found
+    total, spans = objective.gather(multipliers), objective.spans[SENSORS + 1 :]
+    return [
+        np.ascontiguousarray(placement.multipliers(total[span].T))
+        for placement, span in zip(lowering.placements, spans, strict=True)
+    ]
 
 
 def _filled(tested: list[Iteration]) -> list[Iteration]:

@@ -32,7 +32,6 @@ cdef class Operator:
     cdef Newton newton
     cdef double* scratch
     cdef Py_ssize_t steps, height
-    cdef readonly int undetermined
 
     def __init__(self, problem, method):
         self.steps = problem.steps
@@ -64,13 +63,14 @@ cdef class Operator:
         return outcome
 
     cdef int minimize(self) except -1 nogil:
+        cdef int undetermined
         self.newton.load()
         if not (self.newton.use(self.newton.first_choice()) or self.newton.escalate()):
             return UNSUITABLE
         while not self.newton.least_squares(PIVOT_FLOOR, CONTRACTION):
             if self.newton.method == KALMAN:
-                self.undetermined = (<Filter>self.newton.recursion).undetermined
-                return UNOBSERVABLE if self.undetermined >= 0 else STALLED
+                undetermined = (<Filter>self.newton.recursion).undetermined
+                return UNOBSERVABLE if undetermined >= 0 else STALLED
             if not self.newton.escalate():
                 return UNSUITABLE
             self.newton.load()

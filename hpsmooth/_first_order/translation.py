@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpsmooth._arrays import Array, resolve_indices
+from hpsmooth._arrays import Array
 from hpsmooth._first_order.penalties import Ball, Interval, Norms, Penalty, Place, Square
-from hpsmooth._problem.limits import Placement, identity, limit_block, linear_rows
+from hpsmooth._problem.limits import Placement, limit_block, linear_rows
 from hpsmooth._problem.lowering import Lowering, as_stack, known_offsets, known_targets, loss_terms
 from hpsmooth._problem.stages import Block, Prior, Problem, Term
 from hpsmooth._problem.task import PLAIN, Losses
@@ -140,11 +140,9 @@ class Translation:
             self.penalties.append(Interval(self._place(rows), (left, right), lo, hi, m, is_loss))
 
     def _add_ball(self, placement: Placement, ball: NormBall, n: int) -> None:
-        rows = identity(n)
-        if ball.index is not None:
-            rows = rows[:, resolve_indices(f"{placement.name}: index", ball.index, n, "states")]
+        rows = linear_rows(placement, n)[0]
         self._add_block(Block(np.ascontiguousarray(rows), [], source=placement.index))
-        limit = placement.scatter(placement.limits("upper", ball.upper, 1), math.inf)
+        limit = placement.scatter(placement.limits("radius", ball.upper, 1), math.inf)
         radius, at = np.broadcast_to(limit.T, (rows.shape[1], self._steps)), self._place(None)
         if ball.ord == math.inf:
             self.penalties.append(Interval(at, (-radius, radius), -math.inf, math.inf, 0.0, False))

@@ -56,8 +56,9 @@ class FreeArguments(Surface):
 
     def _start(self, ratio: float) -> Array:
         """From the data's scale, with the transition noise at this share of the sensors'."""
+        shares = {"transition_cov": ratio, "observation_cov": 1.0}
         return np.concatenate([
-            one.numbers_for(self._suggested[one.name] * (ratio if one.name[0] == "t" else 1))
+            one.numbers_for(self._suggested[one.name] * shares[one.name])
             if isinstance(one, Covariance) and one.name in self._suggested
             else one.given
             for one in self.free

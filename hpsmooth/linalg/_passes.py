@@ -137,13 +137,3 @@ def smooth_filtered(
     states, predictions = means.copy(), _fitted(predictions, count, steps, n)
     _sweeps.smooth_means(states, predictions, np.arange(count) % max(groups, 1), gains)
     return states, smoothed, gains, predicted
-
-
-def propagate(start: Array, F: Array, offsets: Array) -> Array:
-    """The states (T, n) of x[k+1] = F[k] x[k] + offsets[k]. `F` is (1 or T-1, n, n)."""
-    steps, n = len(offsets) + 1, len(start)
-    return _sweeps.filter_means(
-        _fitted(start[None, None], 1, 1, n), _fitted(F[None], 1, steps - 1, n, n),
-        _fitted(offsets[None], 1, steps - 1, n), np.zeros((1, 1, 1, n)), np.zeros((1, steps, 1)),
-        np.zeros(1, np.intp), np.zeros((1, 1, n, 1)), np.zeros((1, 1, 1, 1)),
-    )[0][0]  # fmt: skip

@@ -1,4 +1,4 @@
-"""The loops of `_passes`, over series and over time. That module checks the shapes.
+"""Loops over series and over time, on plain matrices. `_passes` checks their shapes.
 
 Every array is C-contiguous, and its first two axes are series and steps. Either may have length 1,
 which means the same for all. Covariances do not depend on the measurements, only on which of them
@@ -11,7 +11,7 @@ from libc.math cimport isnan
 import numpy as np
 
 from hpsmooth._kernels.blocks cimport copy, copy_columns, transpose
-from hpsmooth._kernels.memory cimport view
+from hpsmooth._kernels.memory cimport View, view
 from hpsmooth._kernels.types cimport multiply, multiply_t
 from hpsmooth.linalg._conditioning cimport Conditioner, Root, complaint
 from hpsmooth.linalg._roots cimport dot
@@ -212,3 +212,17 @@ def smooth_means(means, predictions, const Py_ssize_t[::1] group, gains):
                 for i in range(n):
                     at(x, s, k)[i] += dot(n, at(C, group[s], k) + i * n, change)
                 spend(&spent, n * n)
+
+
+def propagate(transitions, states):
+    """states[k + 1] += transitions[k] @ states[k] for one series. One transition may serve all."""
+    cdef View A = view(transitions), x = view(states)
+    cdef Py_ssize_t i, k, n = x.columns
+    cdef double spent = 0
+    if A.rows != n or A.columns != n or A.count != 1 and A.count != x.rows - 1:
+        raise ValueError("the transitions do not fit the states")
+    with nogil:
+        for k in range(x.rows - 1):
+            for i in range(n):
+                x.data[(k + 1) * n + i] += dot(n, A.data + k * A.step + i * n, x.data + k * n)
+            spend(&spent, n * n)

@@ -1,6 +1,6 @@
 foreach name : [
   '_conditioning', '_covariance', '_dense', '_filter', '_information', '_kalman', '_riccati',
-  '_paths', '_rows', '_runs', '_stages', '_steps', '_sweeps', '_tridiagonal',
+  '_rows', '_runs', '_stages', '_steps', '_sweeps', '_tridiagonal',
 ]
   py.extension_module(name, name + '.pyx', subdir: 'hpsmooth/linalg', kwargs: extension)
 endforeach

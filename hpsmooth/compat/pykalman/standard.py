@@ -25,7 +25,7 @@ from hpsmooth.compat.pykalman._internals import (  # noqa: F401
 from hpsmooth.compat.pykalman._parameters import PARAMETERS, Values
 from hpsmooth.errors import InfeasibleError
 from hpsmooth.filtering import kalman_filter, log_likelihood
-from hpsmooth.linalg._passes import propagate
+from hpsmooth.linalg._sweeps import propagate
 from hpsmooth.model import Model
 
 __all__ = ["KalmanFilter"]
@@ -224,7 +224,8 @@ class KalmanFilter:
             start = check_finite("initial_state", to_array("initial_state", initial_state)).ravel()
             if len(start) not in (1, n):
                 raise ValueError(f"initial_state must have length {n}, not {len(start)}")
-        states = propagate(start + np.zeros(n), F, b + _colored(Q, draws[1:, :n]))
+        states = np.vstack([start + np.zeros(n), b + _colored(Q, draws[1:, :n])])
+        propagate(F, states)
         return states, np.ma.masked_array(apply(H, states) + d + _colored(R, draws[:, n:]))
 
 
