@@ -5,6 +5,7 @@ Every test is relative to the diagonal, so the units of the components do not ma
 row-major.
 """
 
+from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
 from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memcmp
@@ -116,6 +117,14 @@ cdef int root(int n, const double* C, double* L, double* work) noexcept nogil:
     return FINE if cholesky(n, C, L) else pivoted_root(n, C, L, work)
 
 
+cdef inline int poll(Py_ssize_t k, Py_ssize_t n) except -1 nogil:
+    """Let Python handle Ctrl-C, about every 10^8 operations on a stack of matrices of order n."""
+    if n > 4 and (k + 1) % (1 + 100_000_000 // (n * n * n)) == 0:
+        with gil:
+            PyErr_CheckSignals()
+    return 0
+
+
 def lower_roots(stack):
     """The roots of a (K, n, n) stack, and None or (what is wrong, with which matrix)."""
     cdef View given = view(stack)
@@ -129,6 +138,7 @@ def lower_roots(stack):
             fault = root(given.rows, given.data + k * size, out + k * size, work)
             if fault:
                 break
+            poll(k, given.rows)
     if fault:
         return roots, ("symmetric" if fault == ASYMMETRIC else "positive semi-definite", k)
     return roots, None
@@ -188,4 +198,5 @@ def whiteners(roots, seen):
             else:
                 logs[k] = whitener(m, L.data + k * L.step, mask.data + k * m, W + k * size,
                                    exact + k * m, work)
+            poll(k, m)
     return arrays[0], arrays[1] != 0, arrays[2]

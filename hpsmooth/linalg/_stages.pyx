@@ -18,6 +18,10 @@ from hpsmooth._kernels.memory cimport view
 from hpsmooth._kernels.tables cimport table_for
 from hpsmooth._kernels.types cimport add_scaled, multiply, padded
 
+from contextvars import ContextVar
+
+# Signals reach only the main thread. Another stops once the list in this variable has entries.
+abandoned = ContextVar("abandoned", default=())
 cdef double WORK_BETWEEN_SIGNALS = 1e8  # In flops, roughly.
 
 
@@ -170,6 +174,8 @@ cdef class Stages:
             self.work = 0
             with gil:
                 PyErr_CheckSignals()
+                if abandoned.get():
+                    raise KeyboardInterrupt
         return 0
 
 
