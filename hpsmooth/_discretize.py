@@ -27,6 +27,7 @@ from hpsmooth._arrays import Array
 
 # With rate * h <= 1/2, an entry's terms fall like 1/k! after its first, and 1/20! < 1e-18.
 _TERMS = 20
+_NEGLIGIBLE = 1e-24  # A term this small in every entry, beside that entry's largest, ends a series.
 # Numbers in one batch of steps: enough to hide Python's overhead, few enough to stay in cache.
 _BATCH = 2**17
 
@@ -112,14 +113,16 @@ class LinearDynamics:
             F, W, B = (np.ldexp(matrix, exponent) for matrix in (self._F, self._W, self._B))
             A, Q, C = F, W, B
             rows = [np.hstack([A, Q, C]).ravel()]
+            largest = np.abs(rows[0])
             # Noise may pass through all n states before it shows, on both sides of Q.
             for k in range(2, 2 * len(F) + _TERMS):
                 FQ = F @ Q
                 A, Q, C = F @ A / k, (FQ + FQ.T) / k, F @ C / k
                 row = np.hstack([A, Q, C]).ravel()
-                if not row.any():
+                if (np.abs(row) <= _NEGLIGIBLE * largest).all():
                     break
                 rows.append(row)
+                largest = np.maximum(largest, np.abs(row))
             self._cache[exponent] = np.array(rows)
         return self._cache[exponent]
 
@@ -149,9 +152,11 @@ def _double(blocks: Array, excess: Array) -> None:
 def _rate(F: Array) -> float:
     """The spectral radius of |F|: the least norm that a change of the states' units can give F."""
     # Entries on no cycle do not move the eigenvalues, but large ones would spoil their accuracy.
-    reaches = (F != 0) | np.eye(len(F), dtype=bool)
+    if not (np.tril(F, -1).any() and np.triu(F, 1).any()):
+        return float(np.abs(F.diagonal()).max())
+    reaches = np.eye(len(F)) + (F != 0)
     for _ in range(len(F).bit_length()):
-        reaches = reaches @ reaches
+        reaches = np.sign(reaches @ reaches)
     return float(np.abs(np.linalg.eigvals(np.abs(F) * reaches.T)).max())
 
 

@@ -76,6 +76,14 @@ def with_filterpy(given):
     return kf.batch_filter(given["z"])[0].reshape(-1, 2)
 
 
+def filterpy_steps(given):
+    kf = filterpy.KalmanFilter(2, 2)
+    kf.F, kf.Q, kf.H, kf.R, kf.x, kf.P = (given[name] for name in MODEL)
+    kf.B = given["observation"]
+    means = kf.batch_filter(given["z"], us=given["z"], saver=filterpy.Saver(kf))[0]
+    return np.vstack([means, kf.residual_of(given["upper"]), kf.measurement_of_state(kf.x)])
+
+
 def with_simdkalman(given):
     kf = simdkalman.KalmanFilter(*(given[name] for name in list(MODEL)[:4]))
     prior = {"initial_value": given["initial_mean"], "initial_covariance": given["initial_cov"]}
@@ -173,6 +181,7 @@ OTHERS = {
     "InformationFactor": lambda given: stage_factor(hs.linalg.InformationFactor, given),
     "RiccatiFactor": lambda given: stage_factor(hs.linalg.RiccatiFactor, given),
     "TridiagonalFactor": tridiagonal,
+    "filterpy's steps": filterpy_steps,
     "ckbs": with_ckbs,
 }
 EVERYTHING = {**ESTIMATORS, **OTHERS}

@@ -11,6 +11,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -90,6 +91,9 @@ def errors_in_little_memory():
         "kalman_filter": lambda: hs.kalman_filter(model, z),
         "smooth_many": lambda: hs.smooth_many(model, [z, z]),
         "lanes": lambda: hs.smooth_many(wide(8), z * np.ones((16, 1)), covariance="full"),
+        "results": lambda: hs.smooth_many(model, np.ones((400, 100)), covariance="full"),
+        "fit": lambda: hs.fit(model, z),
+        "parameters": lambda: hs.fit(model, z[:20], free="transition"),
         "cross_validate": lambda: hs.cross_validate(
             model, z, vary="transition_cov", candidates=[1]
         ),
@@ -133,6 +137,8 @@ def long_calls():
     curved = middling.replace(transition=lambda x, u: np.sin(x))
     estimator = hs.MovingHorizon(big, 50, constraints=box)
     small, endless = wide(4), gappy(3_000_000)
+    longer = gappy(60_000, 12)
+    crowd = wide(2, 300, observation_cov=np.eye(300) + 0.1)
     return {
         "smooth": lambda: hs.smooth(big, z, covariance="diagonal"),
         "kalman": lambda: hs.smooth(big, z, method="kalman"),
@@ -145,6 +151,8 @@ def long_calls():
         "log_likelihood": lambda: hs.log_likelihood(big, endless),
         "fit": lambda: hs.fit(middling, long),
         "smooth_many": lambda: hs.smooth_many(small, series, workers=1),
+        "threads": lambda: hs.smooth_many(middling, [longer] * 2, constraints=box, workers=2),
+        "sensors": lambda: hs.smooth(crowd, gappy(300, 300)),
         "MovingHorizon": lambda: estimator.update(9.0),
         "sample": lambda: big.sample(10_000),
         "linalg": lambda: hs.linalg.TridiagonalFactor(blocks, blocks[1:] / 3),
@@ -163,6 +171,9 @@ def delays_of_interrupts(after="0.15"):
             signal.setitimer(signal.ITIMER_PROF, float(after))
             while True:
                 call()
+        for thread in threading.enumerate():
+            if thread.name == "hpsmooth":
+                thread.join()
         delays[name] = round(time.process_time() - began - float(after), 3)
     return delays, hs.smooth(wide(1), [1, 2]).success, sys.float_info.min / 2 > 0
 

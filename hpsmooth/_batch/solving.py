@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from hpsmooth._arrays import to_array
 from hpsmooth._batch import threads
 from hpsmooth._batch.arguments import Argument, Options
 from hpsmooth._batch.convex import Convex
-from hpsmooth._batch.joint import Joint
+from hpsmooth._batch.joint import Joint, state_shapes
 from hpsmooth._batch.lanes import Lanes
 from hpsmooth._batch.result import Part, stack_shapes
-from hpsmooth._batch.series import Series
+from hpsmooth._batch.series import Indices, Series
 from hpsmooth._problem.task import PLAIN, to_losses
 from hpsmooth._solvers.settings import Monitor, Settings
 from hpsmooth._tables import labels_of
@@ -104,6 +105,22 @@ def _failure(error: Exception, model: Model, z: Any, settings: Settings) -> Smoo
     )
 
 
+def _check_room(models: list[Model], lengths: Indices, left: list[int], settings: Settings) -> None:
+    """Results that cannot all be held would otherwise fail only after a long time."""
+    steps: Counter[int] = Counter()
+    for index in left:
+        steps[models[index % len(models)]._structure.n] += lengths.item(index)
+    size = sum(
+        count * math.prod(shape)
+        for n, count in steps.items()
+        for shape in state_shapes(n, settings).values()
+    )
+    try:
+        np.empty(size)
+    except MemoryError:
+        raise MemoryError(f"the results of the series need {size * 8e-9:.3g} GB") from None
+
+
 def solve_batch(
     models: list[Model], series: Series, inputs: Argument, guesses: Argument, options: Options
 ) -> tuple[Part, Exception | None]:
@@ -147,6 +164,7 @@ def solve_batch(
             left = (~joint.outputs.trusted).nonzero()[0].tolist()
         series.release()
         if left:
+            _check_room(models, series.lengths, left, settings)
             each = (functools.partial(solve_one, index) for index in left)
             threads.run(each, min(workers, len(left)), progress)
     finally:

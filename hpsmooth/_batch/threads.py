@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable, Iterable
 
 from hpsmooth._optional import require
+from hpsmooth.linalg._stages import abandoned
 
 # Starting a thread takes as long as a hundred small series, so one that is done waits this many
 # seconds for more work. These are the mailboxes of those that wait.
@@ -79,7 +80,7 @@ def _offer(work: Callable[[], None]) -> None:
 def run(jobs: Iterable[Callable[[], int]], workers: int, progress: Progress | None) -> None:
     """The caller's thread is one of the workers. A job returns how many series it finished.
 
-    After an exception, such as Ctrl-C, no job starts, and the caller does not wait for the others.
+    After an exception, such as Ctrl-C, the caller leaves at once, and the others give up their jobs.
     """
     waiting, lock = iter(jobs), threading.Lock()
     errors: list[BaseException] = []
@@ -103,7 +104,9 @@ def run(jobs: Iterable[Callable[[], int]], workers: int, progress: Progress | No
 
     try:
         for _ in range(workers - 1):
-            _offer(functools.partial(contextvars.copy_context().run, work))
+            context = contextvars.copy_context()
+            context.run(abandoned.set, errors)
+            _offer(functools.partial(context.run, work))
         work()
         for ended in endings:
             while not errors and not ended.wait(0.1):

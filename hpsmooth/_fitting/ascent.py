@@ -169,9 +169,9 @@ def _search(surface: Surface, step: Array, slope: float) -> bool:
     return True
 
 
-def _round(surface: Surface, units: Array) -> float:
+def _round(surface: Surface, units: Array, hessian: Array) -> float:
     """Climb while these units serve. Returns the gain that the last step had in sight."""
-    hessian, gradient, promise = np.eye(len(units)), _gradient(surface, units), math.inf
+    gradient, promise = _gradient(surface, units), math.inf
     for _ in range(25 + 5 * len(units)):
         direction = _direction(surface, hessian, gradient, units)
         promise, before = float(gradient @ direction) / 2, surface.x
@@ -203,13 +203,14 @@ def ascend(surface: Surface) -> Status:
     units = np.zeros(len(surface.x))
     while True:
         before = surface.height
+        hessian = np.eye(len(units))  # First, so that too many parameters are refused at once.
         guesses = np.where(units > 0, units, np.where(surface.x != 0, np.abs(surface.x), 1) / 100)
         guesses = np.where((units == 0) & (surface.reach < np.inf), 0.05, guesses)
         movable = np.isfinite(surface.x) & (surface.lower < surface.upper)
         units = np.array(
             [_unit(surface, i, guess) if movable[i] else 0.0 for i, guess in enumerate(guesses)]
         )
-        promise = _round(surface, units)
+        promise = _round(surface, units, hessian)
         if surface.spent and promise > surface.tol:
             return Status.MAX_ITERATIONS
         surface.leap()

@@ -99,6 +99,9 @@ class FreeArguments(Surface):
 
     def begin(self) -> None:
         """Start from the likeliest of the given model and a few at the data's scale; then EM."""
+        if self.uses_score:  # The likelihoods need no memory, so a lack of it would show late.
+            longest = max(self.tasks, key=lambda task: len(task.z))
+            np.empty((len(longest.z), *longest.model._structure.G.shape[1:]))
         given = np.concatenate([one.given for one in self.free])
         starts = [self._start(ratio) for ratio in (1, 1e-2, 1e-4, 1e-6)]
         heights = [self(x) for x in (*starts, given)]

@@ -30,6 +30,8 @@ def control_term(B: Any, u: Any, x: Any) -> Any:
     """B u, or None if there is none."""
     if B is None or u is None:
         return None
+    if type(u) is not float and np.shape(u)[:1] == (1,) and np.ndim(u) == 2:
+        u = np.transpose(u)  # A row, as np.matrix has.
     try:
         term = np.dot(B, u)
     except ValueError:

@@ -232,12 +232,12 @@ class KalmanFilter:
 
     def measurement_of_state(self, x: Any) -> Any:
         """H x."""
-        return np.dot(self.H, x)
+        return np.dot(to_array("H", self.H), to_array("x", x))
 
     def residual_of(self, z: Any) -> Any:
         """z - H x_prior."""
-        expected = np.dot(self.H, self.x_prior)
-        return reshape_z(z, self.dim_z, np.ndim(expected)) - expected
+        expected = self.measurement_of_state(self.x_prior)
+        return reshape_z(to_array("z", z), self.dim_z, np.ndim(expected)) - expected
 
     def log_likelihood_of(self, z: Any) -> float:
         """The log density of z about H x, with the covariance `S` of the last update."""
