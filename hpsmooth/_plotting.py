@@ -102,6 +102,8 @@ def draw(estimate: Estimate, scene: Scene | None, states: Sequence[int] | None, 
         size = (9, 1.4 + 1.9 * count)
         _, ax = pyplot.subplots(count, sharex=True, figsize=size, layout="constrained")
     panels = np.ravel(ax)
+    if not all(isinstance(axes, pyplot.Axes) for axes in panels):
+        raise TypeError(f"ax must be Matplotlib axes, or several, not {type(ax).__name__}")
     if len(panels) < count or not count:
         raise ValueError(f"ax has {len(panels)} axes for {count} states")
 

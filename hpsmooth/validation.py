@@ -19,6 +19,7 @@ from hpsmooth._problem.lowering import as_stack, known_targets
 from hpsmooth._problem.task import Task, make_task, to_observations
 from hpsmooth._solvers.settings import choice, make_settings
 from hpsmooth._stacks import apply
+from hpsmooth._tables import library_of
 from hpsmooth.errors import ConvergenceWarning, InfeasibleError, UnobservableError
 from hpsmooth.losses import Gaussian, Huber, Loss
 from hpsmooth.model import Model
@@ -100,7 +101,9 @@ def cross_validate(
         raise TypeError(f"model must be an hpsmooth.Model, not {type(model).__name__}")
     if score is not None and (not callable(score) or isinstance(score, type)):
         raise TypeError(f"score must be a loss such as hs.Huber(), not {score!r}")
-    if not isinstance(candidates, Iterable) or isinstance(candidates, str):
+    if library_of(candidates) == "xarray":
+        candidates = np.asarray(candidates)
+    if not np.iterable(candidates) or isinstance(candidates, str):
         raise TypeError(f"candidates must be a list of values, not {type(candidates).__name__}")
     values = list(candidates)
     if not values:
@@ -150,11 +153,11 @@ class _Fit:
         bound = _SIGNATURE.bind(model, data, **arguments)
         bound.apply_defaults()
         given = bound.arguments
-        names = ("model", "z", "inputs", "constraints", "observation_loss", "transition_loss")
-        self._task: Task = make_task(*(given[name] for name in names))
-        self._settings = make_settings(
-            given["method"], given["tol"], given["max_iter"], None, False
-        )
+        problem = ("model", "z", "inputs", "constraints", "observation_loss", "transition_loss")
+        self._task: Task = make_task(*(given[name] for name in problem))
+        names = ("method", "tol", "max_iter", "covariance", "lag_one")
+        settings = make_settings(*(given[name] for name in names))
+        self._settings = settings._replace(covariance=None, lag_one=False)
         self._solver = choice("solver", given["solver"], _SOLVERS)
         self._guess = given["initial_guess"]
 

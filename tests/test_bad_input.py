@@ -131,6 +131,7 @@ MISUSES = [
     ("bounds", lambda: hs.fit(lambda p: walk(), Z, start=[1], bounds=[(2, 3)])),
     ("vary", lambda: validate(vary="noise")),
     ("candidates", lambda: validate(candidates=[-1])),
+    ("candidates", lambda: validate(candidates=np.array(1.0))),
     ("folds", lambda: validate(folds=5)),
     ("toll", lambda: validate(toll=1e-3)),
     ("models", lambda: hs.smooth_many([walk()], [Z, Z])),

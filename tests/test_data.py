@@ -40,8 +40,9 @@ def test_polars_nulls_are_gaps():
     with pytest.raises(TypeError, match="collect"):
         hs.smooth(PAIR, frame.lazy())
     days = [datetime.date(2024, 1, day) for day in (1, 2, 3)]
-    with pytest.raises(TypeError, match="column 'day' is Date"):
-        hs.smooth(PAIR, pl.DataFrame({"day": days, "a": [1.0, 2.0, 3.0]}))
+    for entry in (hs.smooth, hs.kalman_filter, hs.log_likelihood):
+        with pytest.raises(TypeError, match="column 'day' is Date"):
+            entry(PAIR, pl.DataFrame({"day": days, "a": [1.0, 2.0, 3.0]}))
 
 
 @pytest.mark.parametrize(
@@ -148,6 +149,8 @@ def test_a_sensor_that_mixes_states_has_its_own_panel(pyplot, observation):
     assert_array_equal(curves(axes)["estimate"], result.states[:, 1])
     with pytest.raises(ValueError, match="1 axes for 2 states"):
         result.plot(states=[0, 1], ax=axes)
+    with pytest.raises(TypeError, match="ax must be"):
+        result.plot(ax=1)
 
 
 @pytest.mark.parametrize(

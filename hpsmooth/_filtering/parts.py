@@ -14,6 +14,7 @@ from hpsmooth._problem.task import Task, check_steps, make_task
 from hpsmooth._problem.whitening import Whitening, part_of
 from hpsmooth._stacks import apply
 from hpsmooth._structure import MAX_SIZE, is_function
+from hpsmooth._tables import library_of
 from hpsmooth.model import Model
 
 PART_SIZE = 1 << 15  # Roughly, the most numbers in one of a part's arrays.
@@ -40,6 +41,8 @@ class Part(NamedTuple):
 
 def _uncopied(value: Any) -> Any:
     """A table of real numbers with time first, or None if that would take a conversion."""
+    if library_of(value) == "polars" and hasattr(value, "columns"):
+        return None  # It would turn a column of times into numbers.
     if not isinstance(value, np.ndarray) and hasattr(value, "to_numpy"):
         value = np.asarray(value)
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiub" or not value.size:
