@@ -94,6 +94,25 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def to_inputs(control: Array | None, inputs: Any, steps: int) -> Array | None:
+    """(steps, q), for a model with this control matrix."""
+    if inputs is None:
+        if control is not None:
+            raise ValueError("inputs are required, because the model has a control matrix")
+        return None
+    rows = to_array("inputs", inputs)
+    if rows.ndim == 1:
+        rows = rows[:, None]
+    if rows.ndim != 2 or len(rows) != steps:
+        raise ValueError(
+            f"inputs must have one row for each of {steps} steps, not shape {rows.shape}"
+        )
+    if control is not None and rows.shape[1] != control.shape[-1]:
+        raise ValueError(f"inputs has {rows.shape[1]} columns, but control has {control.shape[-1]}")
+    check_finite("inputs", rows, 2).flags.writeable = False
+    return rows
+
+
 def to_number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()"
 ) -> float:

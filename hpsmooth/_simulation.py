@@ -14,6 +14,7 @@ from hpsmooth._arrays import (
     resolve_indices,
     to_array,
     to_count,
+    to_inputs,
 )
 from hpsmooth._stacks import apply
 from hpsmooth._structure import is_function
@@ -21,24 +22,6 @@ from hpsmooth.linalg._sweeps import propagate
 
 if TYPE_CHECKING:
     from hpsmooth.model import Model
-
-
-def _to_inputs(model: Model, inputs: Any, steps: int) -> Array | None:
-    if inputs is None:
-        if model.control is not None:
-            raise ValueError("inputs are required, because the model has a control matrix")
-        return None
-    rows = to_array("inputs", inputs)
-    rows = rows[:, None] if rows.ndim == 1 else rows
-    if rows.ndim != 2 or len(rows) != steps:
-        raise ValueError(
-            f"inputs must have one row for each of {steps} steps, not shape {rows.shape}"
-        )
-    if model.control is not None and rows.shape[1] != model.control.shape[-1]:
-        raise ValueError(
-            f"inputs has {rows.shape[1]} columns, but control has {model.control.shape[-1]}"
-        )
-    return check_finite("inputs", rows, 2)
 
 
 def _call(
@@ -97,7 +80,7 @@ def simulate(
     if model._clock is not None and model._clock.count != steps:
         raise ValueError(f"steps is {steps}, but the model has {model._clock.count} times")
     structure.check_steps(steps)
-    inputs = _to_inputs(model, inputs, steps)
+    inputs = to_inputs(model.control, inputs, steps)
     try:
         rng = np.random.default_rng(rng)
     except (TypeError, ValueError):

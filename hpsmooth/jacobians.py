@@ -7,10 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpsmooth._arrays import Array, check_finite, first_place, to_array, to_number
+from hpsmooth._arrays import Array, check_finite, first_place, to_array, to_inputs, to_number
 from hpsmooth._problem.differences import difference_steps, noise_spread
 from hpsmooth._problem.functions import Function, Steps, constraint_function
-from hpsmooth._problem.task import Task, to_constraints, to_inputs
+from hpsmooth._problem.task import Task, to_constraints
 from hpsmooth.constraints import Constraint
 from hpsmooth.model import Model
 
@@ -38,7 +38,7 @@ def check_jacobians(
     if x.ndim != 2 or x.shape[1] != n or not len(x):
         raise ValueError(f"states must have shape (steps, {n}), not {x.shape}")
     task = Task(
-        model, x[:, :0], True, to_inputs(model, inputs, len(x)), to_constraints(constraints)
+        model, x[:, :0], True, to_inputs(model.control, inputs, len(x)), to_constraints(constraints)
     )
     functions = [
         Function("transition", model.transition, model.transition_jac, task, n),

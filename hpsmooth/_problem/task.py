@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hpsmooth._arrays import Array, check_finite, first_place, to_array
+from hpsmooth._arrays import Array, first_place, to_array, to_inputs
 from hpsmooth._arrays import resolve_indices as resolve
 from hpsmooth._kernels.tallies import all_finite
 from hpsmooth._structure import MAX_SIZE
@@ -83,7 +83,7 @@ def make_task(
         model,
         data,
         complete,
-        to_inputs(model, inputs, steps),
+        to_inputs(model.control, inputs, steps),
         to_constraints(constraints),
         to_losses("observation_loss", observation_loss, m),
         to_losses("transition_loss", transition_loss, structure.p, structure.kept),
@@ -120,25 +120,6 @@ def to_observations(z: Any, m: int | None) -> tuple[Array, bool]:
         step = first_place(np.isinf(data))[0]
         raise ValueError(f"z is infinite at step {step}; mark a missing value with NaN")
     return data, complete
-
-
-def to_inputs(model: Model, inputs: Any, steps: int) -> Array | None:
-    control = model.control
-    if inputs is None:
-        if control is not None:
-            raise ValueError("inputs are required, because the model has a control matrix")
-        return None
-    rows = to_array("inputs", inputs)
-    if rows.ndim == 1:
-        rows = rows[:, None]
-    if rows.ndim != 2 or len(rows) != steps:
-        raise ValueError(
-            f"inputs must have one row for each of {steps} steps, not shape {rows.shape}"
-        )
-    if control is not None and rows.shape[1] != control.shape[-1]:
-        raise ValueError(f"inputs has {rows.shape[1]} columns, but control has {control.shape[-1]}")
-    check_finite("inputs", rows, 2).flags.writeable = False
-    return rows
 
 
 def to_constraints(constraints: Any) -> tuple[Constraint, ...]:
