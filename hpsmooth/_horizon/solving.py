@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,16 @@ import numpy as np
 
 from hpsmooth._arrays import Array
 from hpsmooth._horizon.window import Window
-from hpsmooth._problem.stages import SENSORS, Block, Problem
+from hpsmooth._kernels.tallies import all_finite
+from hpsmooth._problem.stages import (
+    SENSORS,
+    Block,
+    Pairs,
+    Problem,
+    array_pairs,
+    block_pairs,
+    refill,
+)
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import MAX_ITER
 from hpsmooth._solvers.program import Program
@@ -33,31 +43,6 @@ def _owned(part: Any) -> Any:
     if isinstance(part, list):
         return [_owned(entry) for entry in part]
     return type(part)(*map(_owned, part)) if hasattr(part, "_fields") else part
-
-
-def _refill(own: Any, values: Any) -> bool:
-    """Copy the arrays. Returns False, perhaps part of the way, if anything else differs."""
-    if len(own) != len(values):
-        return False
-    for target, source in zip(own, values, strict=True):
-        if target is source:
-            continue
-        if type(target) is np.ndarray:
-            if type(source) is not np.ndarray or target.shape != source.shape:
-                return False
-            target[...] = source
-        elif type(target) is list or hasattr(target, "_fields"):
-            if type(source) is not type(target) or not _refill(target, source):
-                return False
-        elif type(source) is np.ndarray or target != source:
-            return False
-    return True
-
-
-def _has_same_rows(own: Block, block: Block) -> bool:
-    """A program reads constant coefficients only once."""
-    rows = own.coefficients
-    return own.varying or len(rows) != 1 or np.array_equal(rows, block.coefficients)
 
 
 def _suits(problem: Problem) -> bool:
@@ -90,6 +75,7 @@ class Solver:
     def __init__(self, tol: float, max_iter: int = MAX_ITER) -> None:
         self.tol, self.max_iter = tol, max_iter
         self._key: Any = None
+        self._source: tuple[Problem | None, Pairs | None] = None, None  # Of the last refill.
         self._method, self._tries_information = "auto", True
         self._carried: list[bool] = []
         self.first = 0
@@ -108,26 +94,31 @@ class Solver:
         key, self._key = self._key, None
         wanted = self._carried, problem.prior.informed.tolist(), first > 0
         moved, self.first = first == self.first + 1, first
-        if (
-            key == wanted
-            and all(map(_has_same_rows, self.problem.blocks, problem.blocks))
-            and _refill(self.problem, problem)
-        ):
+        pairs: Pairs | None = None
+        if key == wanted:
+            source, pairs = self._source
+            if source is not problem:
+                pairs = array_pairs(self.problem, problem)
+        if pairs is None:
+            self._build(problem, problem.prior.informed)
+        else:
+            refill(pairs)
+            self._source = problem, pairs
             if moved:
                 self.program.slide()
-        else:
-            self._build(problem, problem.prior.informed)
         self._key = wanted
 
     def load_sensors(self, block: Block) -> None:
-        own = self.problem.blocks[SENSORS]
-        if not (_has_same_rows(own, block) and _refill(own, block)):
+        pairs = block_pairs(self.problem.blocks[SENSORS], block)
+        if pairs is None:
             blocks = list(self.problem.blocks)
             blocks[SENSORS] = block
             self._build(self.problem._replace(blocks=blocks), self.problem.prior.informed)
+        else:
+            refill(pairs)
 
     def _build(self, problem: Problem, informed: Array) -> None:
-        self.problem = _owned(problem)
+        self.problem, self._source = _owned(problem), (None, None)
         # The first prior may be far too wide for it, which says nothing about the later ones.
         suits = self._tries_information and self.first > 0 and _suits(problem)
         self._method = "information" if suits else "auto"
@@ -164,7 +155,7 @@ class Solver:
 
     def solution(self, states: Array, status: Status, iterations: int) -> Solution | None:
         """None if it overflows."""
-        if not (np.isfinite(self.program.objective) and np.isfinite(states).all()):
+        if not (math.isfinite(self.program.objective) and all_finite(states)):
             return None
         covariance = self.window.covariance()
         if covariance is None and self._method == "information":

@@ -9,6 +9,7 @@ import numpy as np
 from hpsmooth._arrays import Array
 from hpsmooth._horizon.linear import Linear
 from hpsmooth._horizon.nonlinear import Nonlinear
+from hpsmooth._horizon.real_time import RealTime
 from hpsmooth._horizon.samples import UNCHANGED, Changes, History, Interval, Reader, Sample, record
 from hpsmooth._horizon.solving import Solution
 from hpsmooth._horizon.tasks import Tasks
@@ -43,11 +44,8 @@ class Stepper:
             to_losses("observation_loss", losses[0], structure.m or listed),
             to_losses("transition_loss", losses[1], structure.p), model.angles,
         )  # fmt: skip
-        self.engine: Linear | Nonlinear = (
-            Linear(self._tasks, settings)
-            if kind.is_convex
-            else Nonlinear(self._tasks, settings, real_time)
-        )
+        engine = Linear if kind.is_convex else RealTime if real_time else Nonlinear
+        self.engine: Linear | Nonlinear = engine(self._tasks, settings)
         prior = np.vstack([structure.mean, structure.prior_root, structure.informed])
         self.history = History(0, (), prior, np.empty((0, structure.n)))
 

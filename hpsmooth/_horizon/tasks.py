@@ -34,6 +34,7 @@ class Schedule:
         rows = n if isinstance(constraint, Bounds) else None
         if isinstance(constraint, LinearConstraint):
             rows = constraint.matrix.shape[-2]
+        self._steady = 0, constraint  # What it last became in a window of that many steps.
         self.stacks: dict[str, Array] = {}
         for name in ("lower", "upper", "matrix", "previous", "radius"):
             value = getattr(constraint, name, None)
@@ -61,6 +62,13 @@ class Schedule:
             return _ABSENT
         if self.at is None and not self.stacks:
             return self.constraint
+        if not self.is_steady(first):
+            return self._placed(first, steps)
+        if steps != self._steady[0]:
+            self._steady = steps, self._placed(first, steps)
+        return self._steady[1]
+
+    def _placed(self, first: int, steps: int) -> Constraint:
         changes: dict[str, Any] = {}
         places, listed = np.arange(steps), None
         if self.at is not None:

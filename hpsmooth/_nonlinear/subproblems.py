@@ -6,7 +6,7 @@ undetermined is *damped*. Where Gauss-Newton steps overshoot, *curvature* is add
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from hpsmooth._nonlinear.linearization import Linearization
 from hpsmooth._nonlinear.remedies import curvature_blocks, damping_block, softened
 from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.functions import Function
-from hpsmooth._problem.stages import SENSORS, Problem, refill
+from hpsmooth._problem.stages import SENSORS, Problem, array_pairs, refill
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import MAX_ITER
 from hpsmooth._solvers.program import Program
@@ -58,16 +58,12 @@ class InPlace:
 
     def __call__(self, problem: Problem, tol: float, warm: bool) -> int:
         if problem is not self._problem:
-            if self._problem is not None and _form(problem) == _form(self._problem):
-                refill(self._problem, problem)
-            else:
+            pairs = None if self._problem is None else array_pairs(self._problem, problem)
+            if pairs is None:
                 self.program, self._problem = Program(problem, self._method), problem
+            else:
+                refill(pairs)
         return self.program.solve(tol, MAX_ITER, _WARM_ATTEMPTS if warm else 0)
-
-
-def _form(problem: Problem) -> Any:
-    """All in which the remedies can make two subproblems differ, but for their arrays."""
-    return [(block.varying, [term[1:9] for term in block.terms]) for block in problem.blocks]
 
 
 class Subproblems:

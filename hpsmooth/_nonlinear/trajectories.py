@@ -62,9 +62,12 @@ def _coefficients(placement: Placement, n: int) -> Array:
 
 
 class Evaluator:
-    """Evaluates the trajectories of a task whose model or constraints may be nonlinear."""
+    """Evaluates the trajectories of a task whose model or constraints may be nonlinear.
 
-    def __init__(self, task: Task) -> None:
+    An `earlier` one lends its inverse of the noise's gain, if that is the same array.
+    """
+
+    def __init__(self, task: Task, earlier: Evaluator | None = None) -> None:
         self.task, self.lowering = task, Lowering(task)
         self.structure = structure = task.model._structure
         self.steps = np.arange(len(task.z))
@@ -77,7 +80,10 @@ class Evaluator:
             constraint_function(task, placement.index) or _coefficients(placement, structure.n)
             for placement in self.placements
         ]
-        self.inverse_gain = pseudo_inverse(structure.G)
+        if earlier is not None and earlier.structure.G is structure.G:
+            self.inverse_gain: Array = earlier.inverse_gain
+        else:
+            self.inverse_gain = pseudo_inverse(structure.G)
         self.scales = plain_scales(self.lowering.whitening)
         A = None if self.transition else as_stack(task.model.transition)
         H = None if self.observation else as_stack(task.model.observation)

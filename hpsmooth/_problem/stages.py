@@ -67,18 +67,49 @@ class Problem(NamedTuple):
 
 NOISES, SENSORS = 0, 1
 
+Pairs = list[tuple[Array, Array]]
 
-def refill(problem: Problem, values: Problem) -> None:
-    """Copy the numbers of a problem into the arrays of one with the same structure."""
-    pairs: list[tuple[Any, Any]] = [
-        *zip(problem[1:4], values[1:4], strict=True),
-        *zip(problem.prior, values.prior, strict=True),
-    ]
-    for block, new in zip(problem.blocks, values.blocks, strict=True):
-        if block.varying or len(block.coefficients) != 1:
-            pairs.append((block.coefficients, new.coefficients))
-        for term, fresh in zip(block.terms, new.terms, strict=True):
-            pairs += [(term.target, fresh.target), (term.weights, fresh.weights)]
+
+def _differing(pairs: list[tuple[Any, Any]]) -> Pairs | None:
+    pairs = [(own, other) for own, other in pairs if own is not other]
+    for own, other in pairs:
+        if own is None or other is None or own.shape != other.shape:
+            return None
+    return pairs
+
+
+def block_pairs(own: Block, other: Block) -> Pairs | None:
+    """Like `array_pairs`. A program reads constant coefficients only once."""
+    if own[2:] != other[2:] or len(own.terms) != len(other.terms):
+        return None
+    pairs: list[tuple[Any, Any]] = []
+    if own.varying or len(own.coefficients) != 1:
+        pairs.append((own.coefficients, other.coefficients))
+    elif not np.array_equal(own.coefficients, other.coefficients):
+        return None
+    for term, new in zip(own.terms, other.terms, strict=True):
+        if term[1:9] != new[1:9] or term.cone != new.cone:
+            return None
+        pairs += [(term.target, new.target), (term.weights, new.weights)]
+    return _differing(pairs)
+
+
+def array_pairs(own: Problem, other: Problem) -> Pairs | None:
+    """What to `refill` for the program of `own` to solve `other`. None if it cannot."""
+    if (own.steps, own.gaussian, len(own.blocks)) != (
+        other.steps,
+        other.gaussian,
+        len(other.blocks),
+    ):
+        return None
+    pairs = _differing([*zip((*own[1:4], *own.prior), (*other[1:4], *other.prior), strict=True)])
+    for blocks in zip(own.blocks, other.blocks, strict=True):
+        if pairs is None or (more := block_pairs(*blocks)) is None:
+            return None
+        pairs += more
+    return pairs
+
+
+def refill(pairs: Pairs) -> None:
     for array, source in pairs:
-        if array is not source and array.flags.writeable:
-            np.copyto(array, source)
+        array[...] = source
