@@ -134,7 +134,7 @@ class Structure:
 
         root = noise.matrices(self.p)
         # A column of a root is zero if its diagonal entry is.
-        used = root[0].diagonal() if len(root) == 1 else root.any(axis=(0, 1))
+        used = root[0].diagonal() if len(root) == 1 else np.count_nonzero(root, axis=(0, 1))
         self.kept = used.nonzero()[0]
         if not len(self.kept):
             self.kept = np.zeros(1, np.intp)
