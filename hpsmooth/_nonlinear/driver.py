@@ -75,7 +75,7 @@ class _Search:
         sqp.run(min(self.left, most or self.left))
         return sqp
 
-    def fromown_starts(self, evaluator: Evaluator) -> SQP:
+    def from_own_starts(self, evaluator: Evaluator) -> SQP:
         task = evaluator.task
         if task.model._linear and task.angles is None:
             return self.run(evaluator, own_start(evaluator))
@@ -123,7 +123,7 @@ def solve_nonlinear(
         robust.observation_loss is task.observation_loss
         and robust.transition_loss is task.transition_loss
     ):
-        sqp = search.fromown_starts(evaluator)
+        sqp = search.from_own_starts(evaluator)
     else:
         rough = Settings(settings.method, 1e-4)
         guess = solve_convex(robust, rough) if robust.is_convex else solve_nonlinear(robust, rough)

@@ -29,6 +29,7 @@ _SUFFICIENT = 0.1  # The share of the predicted fall that a step must achieve.
 _LENGTHEN = 1.5  # A step that achieves this many times its prediction is tried longer.
 _PROBATION = 2  # Full steps that may follow one that raised the merit.
 _STIFFENINGS = 5  # Of the elastic penalties, before the constraints are called infeasible.
+_ENOUGH_STIFFENINGS = 3  # The same, if the subproblem is by then too stiff to solve.
 
 # The fields of an `Iteration`, without the states.
 Record = tuple[int, float, float, float, float]
@@ -61,7 +62,8 @@ class SQP:
         self._merit = Merit(subproblems, start, tol)
         self._anchor: _Anchor | None = None
         self._setbacks = self._stiffenings = 0
-        self._last_error = math.inf
+        self._blamed = -1  # Which of `excess` the penalties were last raised for.
+        self._last_error = math.inf  # It is infinite again after each stiffening.
         self._inner_tol = max(1e-3, tol / 100)
 
     def run(self, iterations: int) -> Status:
@@ -92,6 +94,8 @@ class SQP:
         point, tight = self.point, self._inner_tol <= self._tol / 100
         step = self.subproblems.solve(point, self._inner_tol)
         if step is None:
+            if self._stiffenings >= _ENOUGH_STIFFENINGS and self._last_error == math.inf:
+                raise self._infeasible()
             if self._anchor is None:
                 return Status.STALLED
             return self._report(self._retreat(), self._last_error, None)
@@ -200,15 +204,16 @@ class SQP:
         elif violation <= 1:
             return Status.SUCCESS
         elif index >= 0 and subproblems.is_slack(index):
-            self._stiffenings += 1
+            self._stiffenings, self._blamed = self._stiffenings + 1, index
             if self._stiffenings > _STIFFENINGS:
-                raise self._infeasible(index)
+                raise self._infeasible()
             subproblems.stiffen()
             self._last_error = math.inf
         return None
 
-    def _infeasible(self, index: int) -> InfeasibleError:
-        excess, placements = self.point.excess[index], self.evaluator.placements
+    def _infeasible(self) -> InfeasibleError:
+        index, placements = self._blamed, self.evaluator.placements
+        excess = self.point.excess[index]
         stage, row = first_place(excess == excess.max())
         source = index if index < len(placements) else None
         if source is not None:
