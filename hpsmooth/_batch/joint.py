@@ -117,7 +117,7 @@ class Joint(abc.ABC):
         for members in groups:
             while len(members):
                 steps = lengths.item(members[0])
-                wanted = min(max(left // (2 * workers), least), most) if workers > 1 else most
+                wanted = min(max(2 * left // (3 * workers), least), most) if workers > 1 else most
                 size = multiple * max(wanted // (steps * multiple), 1)
                 yield members[:size]
                 members, left = members[size:], left - min(size, len(members)) * steps

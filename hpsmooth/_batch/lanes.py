@@ -25,7 +25,7 @@ _WORKSPACE = 1 << 20  # Vectors for each thread. Longer series are as fast by th
 # worth it while steps * (n + p)^3 is below the second figure.
 _SMALL, _SHORT = 14, 1 << 19
 # Roughly the workspace that one job passes through, summed over its series.
-_LEAST_WORK, _MOST_WORK = 1 << 17, 1 << 22
+_LEAST_WORK, _MOST_WORK = 1 << 18, 1 << 22
 
 
 class Operand(NamedTuple):
