@@ -256,6 +256,15 @@ def test_overflow_is_never_a_success(entry, case):
                 assert np.isfinite(value).all(), name
 
 
+@pytest.mark.parametrize("entry", ["filterpy", "simdkalman"])
+@pytest.mark.parametrize("steps", [60, 200])
+def test_a_variance_that_overflows_midway_is_an_error(entry, steps):
+    hidden = {"transition": np.diag([1, 1e3]), "observation": np.array([[1.0, 0], [1, 0]])}
+    plain = {"transition_cov": np.eye(2), "initial_cov": np.eye(2), "z": np.ones((steps, 2))}
+    with pytest.raises(FloatingPointError, match="overflow"):
+        EVERYTHING[entry]({**clean(), **hidden, **plain})
+
+
 def test_a_solve_that_overflows_says_so():
     with pytest.warns(hs.ConvergenceWarning, match="overflow"):
         assert not hs.smooth(walk(), [1e200, 0]).success

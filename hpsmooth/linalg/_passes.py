@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpsmooth._arrays import Array
+from hpsmooth._kernels.tallies import all_finite
 from hpsmooth.linalg import _sweeps
 
 
@@ -82,8 +83,8 @@ class Passes:
             _fitted(system.mean, count, 1, n), F, _fitted(system.offset, count, steps - 1, n), H,
             np.ascontiguousarray(z), self.group, self.gains, self._whiteners,
         )  # fmt: skip
-        last = self.filtered_means[:, -1:], self.filtered_covariances[:, -1:]
-        if not all(np.isfinite(part).all() for part in last):
+        # Every step counts: a root that has overflowed can come back as a finite one.
+        if not all(all_finite(part.ravel()) for part in (self.filtered_means, *found[:2])):
             raise FloatingPointError("the states or their covariances overflow")
         if smoothing:
             self.smoothed_means = self.filtered_means.copy()
