@@ -12,7 +12,7 @@ from hpsmooth._solvers.interior_point cimport Progress
 from hpsmooth._solvers.newton cimport SOLVED
 from hpsmooth._solvers.program cimport RECORDS, Program, put_columns
 
-from hpsmooth._problem.stages import SENSORS
+from hpsmooth._problem import stages
 
 MOST_RECORDS = RECORDS
 
@@ -59,7 +59,7 @@ cdef class Repeats:
     def __init__(self, problem, share, starts, refills, limits, outputs, extras, records):
         self.arrays, self.arena = (refills, limits, outputs, extras, records), Arena()
         self.steps, self.n, self.p = problem.steps, problem.G.shape[1], problem.G.shape[2]
-        self.share, self.starts, self.sensors = share, starts, SENSORS
+        self.share, self.starts, self.sensors = share, starts, stages.SENSORS
         self.iterations, self.trusted = outputs.iterations, outputs.trusted.view("u1")
         self.methods, self.recorded = extras.methods, extras.recorded
         cdef Py_ssize_t i, n = self.n, count = len(starts) - 1, rows = starts[count]
@@ -71,7 +71,8 @@ cdef class Repeats:
         self.noises = table(outputs.noises, rows, self.p)
         self.covariances = table(outputs.covariances, rows, n * n)
         self.lagged = table(outputs.lag_one_covariances, rows, n * n)
-        self.misfits = table(extras.misfits, rows, problem.blocks[SENSORS].coefficients.shape[1])
+        m = problem.blocks[self.sensors].coefficients.shape[1]
+        self.misfits = table(extras.misfits, rows, m)
         self.lower, self.upper = table(limits[0], self.steps, n), table(limits[1], self.steps, n)
         self.records = table(records, len(share), RECORDS * sizeof(Progress) // sizeof(double))
         self.refill_count, self.block_count = len(refills), len(problem.blocks)
