@@ -1,1 +1,1 @@
-"""The filter that keeps one step at a time, and the parts of fitting."""
+"""The filter that keeps one step at a time."""

@@ -36,13 +36,17 @@ class Solution(NamedTuple):
     iterations: int
 
 
-def _owned(part: Any) -> Any:
-    """A copy of nested tuples and lists, in which no two arrays are the same one."""
-    if isinstance(part, np.ndarray):
-        return part.copy()
-    if isinstance(part, list):
-        return [_owned(entry) for entry in part]
-    return type(part)(*map(_owned, part)) if hasattr(part, "_fields") else part
+def _copied(record: Any) -> Any:
+    return type(record)(*[part.copy() if type(part) is np.ndarray else part for part in record])
+
+
+def _owned(problem: Problem) -> Problem:
+    """A copy in which no two arrays are the same one."""
+    blocks = [
+        Block(rows.copy(), [_copied(term) for term in terms], varying, source)
+        for rows, terms, varying, source in problem.blocks
+    ]
+    return Problem(*_copied(problem)[:4], _copied(problem.prior), blocks, problem.gaussian)
 
 
 def _suits(problem: Problem) -> bool:
