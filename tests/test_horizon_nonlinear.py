@@ -66,6 +66,28 @@ def test_preparing_does_not_change_the_step(name, cov):
         assert_allclose(early.covariance, late.covariance, atol=1e-4)
 
 
+@pytest.mark.parametrize("loss", [None, hs.StudentT(5)], ids=repr)
+@pytest.mark.parametrize("cov", [0.02, [[0.02, 0.01], [0.01, 0.02]]])
+@pytest.mark.parametrize("observation", [lambda x, u: look(x, 0 * u + 1), np.eye(2)])
+def test_factoring_ahead_does_not_change_the_step(observation, cov, loss):
+    """With equalities on the newest state, `predict` also solves for a stand-in."""
+    model = pendulum(observation=observation, observation_cov=cov)
+    options = {"constraints": hs.LinearConstraint([1, 2], 0.5, 0.5, at=-1), "real_time": True}
+    one, other = (hs.MovingHorizon(model, 3, observation_loss=loss, **options) for _ in "ab")
+    for k in range(STEPS):
+        changes = {"observation_cov": 0.5} if k == 14 else {}
+        one.predict()
+        early, late = (each.update(Z[k], U[k // 3], **changes) for each in (one, other))
+        assert early.state @ [1, 2] == pytest.approx(0.5, abs=1e-8)
+        assert_allclose(early.window, late.window, atol=1e-6)
+        assert_allclose(early.covariance, late.covariance, atol=1e-8)
+    if loss is None:  # A sample that overflows counts as missing.
+        one.predict()
+        with pytest.warns(hs.ConvergenceWarning):
+            early = one.update([1e200, 0], U[6])
+        assert_allclose(early.window, other.update([np.nan] * 2, U[6]).window, atol=1e-6)
+
+
 def test_the_feedback_step_calls_no_function():
     calls = []
 

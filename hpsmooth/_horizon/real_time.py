@@ -1,6 +1,7 @@
 """Windows that take one Gauss-Newton step for each sample.
 
 `prepare` linearizes before the sample arrives. The feedback step then rewrites only the sensors.
+Where the factorization cannot depend on the sample, `prepare` does that too.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from hpsmooth._nonlinear.trajectories import Evaluator, Point, plain_scales
 from hpsmooth._problem.functions import wrap
 from hpsmooth._problem.limits import clip_to_bounds
 from hpsmooth._problem.lowering import Lowering, as_stack, known_targets
-from hpsmooth._problem.task import Task
+from hpsmooth._problem.task import Task, has_student
 from hpsmooth._solvers import outcomes
 from hpsmooth.results import Status
 
@@ -35,6 +36,7 @@ class _Prepared(NamedTuple):
     evaluator: Evaluator
     point: Point
     linearized: Linearization
+    covariance: Array | None = None  # Of the newest state, if the window is factored too.
 
 
 def _has_own_inputs(sample: Sample) -> bool:
@@ -60,14 +62,17 @@ class RealTime(Nonlinear):
         self._solver.load(linearized.problem, history.first, self._tasks.carried(history.first))
         return _Prepared(history, evaluator, point, linearized)
 
-    def _step(self, prepared: _Prepared) -> Solution | None:
-        solver = self._solver
-        if solver.solve() != outcomes.SOLVED:
-            return None
+    def _states(self, prepared: _Prepared) -> Array:
+        """Follows a step that was solved."""
         self._base, self._solved = prepared.point.x, True
-        states = self._base + solver.program.states()
+        states = self._base + self._solver.program.states()
         clip_to_bounds(states, prepared.evaluator.placements)
-        return solver.solution(states, Status.SUCCESS, 1)
+        return states
+
+    def _step(self, prepared: _Prepared) -> Solution | None:
+        if self._solver.solve() != outcomes.SOLVED:
+            return None
+        return self._solver.solution(self._states(prepared), Status.SUCCESS, 1)
 
     def solve(self, history: History, task: Task) -> Solution | None:
         self._prepared = None
@@ -85,7 +90,11 @@ class RealTime(Nonlinear):
         # The sample may lack the sensor at fault, or bring the inputs that it needs. If not,
         # `solve` meets the same error.
         with contextlib.suppress(ValueError, IndexError):
-            self._prepared = self._linearize(history, evaluator, self._start(history, evaluator))
+            point = self._start(history, evaluator)
+            point.misfit[-1] = point.white[-1] = 0
+            self._prepared = self._linearize(history, evaluator, point)
+        if self._prepared is not None and not has_student(evaluator.task.observation_loss):
+            self._prepared = self._prepared._replace(covariance=self._solver.anticipate())
 
     def hasten(self, before: History, sample: Sample) -> tuple[History, Solution] | None:
         """The step from a prepared window, or None if `solve` is needed. The next prior waits."""
@@ -96,31 +105,41 @@ class RealTime(Nonlinear):
             return None
         history = before.extended(sample)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._feed_back(prepared, history)
-        solution = self._step(prepared)
+            solution = self._feed_back(prepared, history)
         return None if solution is None else (History(*history[:3], solution.states), solution)
 
-    def _feed_back(self, prepared: _Prepared, history: History) -> None:
-        """Load the newest sample in place of its stand-in."""
-        point, sensors = prepared.point, prepared.linearized.sensors
-        lowering = self._lowering(prepared, history)
-        task, H = lowering.task, prepared.linearized.H
-        if lowering is not prepared.evaluator.lowering:
+    def _feed_back(self, prepared: _Prepared, history: History) -> Solution | None:
+        """Take the step with the newest sample in place of its stand-in."""
+        _, evaluator, point, linearized, covariance = prepared
+        solver, lowering = self._solver, self._lowering(prepared, history)
+        task, H, sensors = lowering.task, linearized.H, linearized.sensors
+        same_rows = lowering is evaluator.lowering
+        if not same_rows:
             sensors = SensorRows(lowering, plain_scales(lowering.whitening))
         if H is None:
             seen = as_stack(task.model.observation)[-1].dot(point.x[-1])
+        elif _has_own_inputs(history.samples[-1]):
+            (seen, H[-1]), same_rows = self._observe_newest(prepared, history), False
         else:
             seen = point.seen[-1]
-            if _has_own_inputs(history.samples[-1]):
-                seen, H[-1] = self._observe_newest(prepared, history)
-            sensors.write_rows(H)
         misfit, white = point.misfit, point.white
         misfit[-1] = known_targets(task)[-1] - seen
         if task.angles is not None:
             misfit[-1, task.angles] = wrap(misfit[-1, task.angles])
         white[-1] = lowering.whitening.residuals(misfit)[-1]
+        if (
+            covariance is not None
+            and same_rows
+            and all_finite(white[-1])
+            and solver.window.feed_back(white[-1], solver.tol)
+            and all_finite(states := self._states(prepared))
+        ):
+            return Solution(states, covariance, Status.SUCCESS, 1)
+        if H is not None and not same_rows:
+            sensors.write_rows(H)
         sensors.write_targets(misfit, white)
-        self._solver.load_sensors(sensors.block)
+        solver.load_sensors(sensors.block)
+        return self._step(prepared)
 
     def _lowering(self, prepared: _Prepared, history: History) -> Lowering:
         """Of the task with the newest sample. It is the prepared one if that whitens alike."""

@@ -37,7 +37,7 @@ class Solution(NamedTuple):
 
 
 def _copied(record: Any) -> Any:
-    return type(record)(*[part.copy() if type(part) is np.ndarray else part for part in record])
+    return record._make([part.copy() if type(part) is np.ndarray else part for part in record])
 
 
 def _owned(problem: Problem) -> Problem:
@@ -46,7 +46,8 @@ def _owned(problem: Problem) -> Problem:
         Block(rows.copy(), [_copied(term) for term in terms], varying, source)
         for rows, terms, varying, source in problem.blocks
     ]
-    return Problem(*_copied(problem)[:4], _copied(problem.prior), blocks, problem.gaussian)
+    copy: Problem = _copied(problem)
+    return copy._replace(prior=_copied(problem.prior), blocks=blocks)
 
 
 def _suits(problem: Problem) -> bool:
@@ -137,6 +138,15 @@ class Solver:
         if not outcome and self.program.recorded:  # A warm start polishes an interior point.
             outcome = self.program.solve(tol, self.max_iter, ATTEMPTS)
         return self._retry(tol) if outcome else outcome
+
+    def anticipate(self) -> Array | None:
+        """Solve with zeros for the newest sensors' targets, if `window.feed_back` can go on from
+        there. Returns the newest covariance, which will not depend on them."""
+        if self._method != "information":
+            return None
+        if self.program.solve(self.tol, self.max_iter, ATTEMPTS) or self.program.recorded:
+            return None
+        return self.window.covariance()
 
     def _retry(self, tol: float) -> int:
         """Solve again with the recursions that can do every problem, and keep to them."""

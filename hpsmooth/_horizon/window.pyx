@@ -1,7 +1,7 @@
 """A window's program, with what a moving horizon reads from it, and its update in one call."""
 
 cimport cython
-from libc.math cimport INFINITY, copysign, isfinite
+from libc.math cimport INFINITY, copysign, fabs, isfinite
 from libc.string cimport memmove
 
 import numpy as np
@@ -15,10 +15,12 @@ from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_moments, hps_rest
 from hpsmooth._solvers cimport active_set
 from hpsmooth._solvers.newton cimport INFORMATION, KALMAN, RICCATI, SOLVED
 from hpsmooth._solvers.program cimport Program
+from hpsmooth._solvers.terms cimport Term, allowance
 from hpsmooth.linalg._filter cimport RESOLVE, Change, Filter
 from hpsmooth.linalg._information cimport Information
 
 cdef object empty = np.empty
+cdef int SENSORS = 1  # As in _problem/stages.py.
 
 
 cdef struct Feed:
@@ -124,6 +126,59 @@ cdef class Window:
         if self.arrival is None:
             raise ValueError("a window of one step has no next prior")
         return self.packed_prior() if self.put_prior(solved) else None
+
+    def feed_back(self, targets, double tol):
+        """Solve again by the last factorization, with these targets for the newest sensors.
+
+        They were zero, and the other terms are Gaussian or equalities. After False, for any
+        failure, the program must solve anew.
+        """
+        cdef View newest = view(targets)
+        cdef Term* term
+        cdef int j
+        cdef bint done
+        for j in range(self.program.terms.rows.count):
+            term = self.program.terms.groups[j].gaussian
+            if term and term.block == SENSORS:
+                if term.weights or term.column >= newest.columns:
+                    return False
+                term.series.q[self.steps - 1] -= newest.data[term.column]
+        cdef unsigned mode = hps_flush_subnormals()
+        try:
+            with nogil:
+                done = self.refine(tol)
+        finally:
+            hps_restore_subnormals(mode)
+        return done
+
+    cdef int refine(self, double tol) except -1 nogil:
+        """Take Newton steps until they are negligible. Returns 0 if they do not shrink fast."""
+        cdef double energy, previous = INFINITY
+        cdef int repeats
+        for repeats in range(5):
+            self.program.terms.set_quadratic()
+            self.program.newton.solve(&self.program.newton.step, False)
+            energy = self.program.newton.take(&self.program.newton.step, True)
+            active_set.update_multipliers(self.program.terms)
+            self.program.objective = self.program.newton.objective()
+            if not (isfinite(energy + self.program.objective) and energy <= previous / 10):
+                break
+            if (repeats and energy <= tol * min(self.program.objective, 1)
+                    and self.equalities_hold(tol)):
+                return 1
+            previous = energy
+        self.program.resumable = False
+        return 0
+
+    cdef bint equalities_hold(self, double tol) noexcept nogil:
+        cdef Term* term
+        cdef Py_ssize_t j, k
+        for j in range(self.program.terms.count):
+            term = &self.program.terms.terms[j]
+            for k in range(self.steps):
+                if not fabs(term.series.q[k]) <= allowance(term, tol):
+                    return False
+        return True
 
     def undetermined(self):
         """After the outcome UNOBSERVABLE: the prior's diffuse columns that no row resolved, and
