@@ -10,10 +10,10 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan
 
 import numpy as np
 
-from hpsmooth._filtering.maps cimport Map, refresh, wrap
+from hpsmooth._filtering.maps cimport Map, refresh
 from hpsmooth._kernels.blocks cimport clear, copy
 from hpsmooth._kernels.memory cimport View, view
-from hpsmooth._kernels.tallies cimport is_finite
+from hpsmooth._kernels.tallies cimport is_finite, wrap
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_restore_subnormals, padded
 from hpsmooth.linalg._filter cimport Filter, Slot
 from hpsmooth.linalg._roots cimport dot, row_norm

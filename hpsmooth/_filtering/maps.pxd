@@ -1,5 +1,4 @@
 cimport cython
-from libc.math cimport M_PI, round
 from libc.string cimport memcmp, memcpy
 
 from hpsmooth._kernels.memory cimport Arena, View
@@ -23,10 +22,6 @@ cdef class Map:
     cdef int linearize(self, Py_ssize_t step, const double* x, const double* spread) except -1
     cdef double width(self, int i, double x, double spread) noexcept
     cdef void difference(self, const double* x, const double* values) noexcept
-
-
-cdef inline double wrap(double angle) noexcept nogil:
-    return angle - 2 * M_PI * round(angle / (2 * M_PI))
 
 
 cdef inline bint refresh(double* held, View stack, Py_ssize_t k) noexcept nogil:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpsmooth._kernels.blocks cimport copy
 from hpsmooth._kernels.memory cimport view
+from hpsmooth._kernels.tallies cimport wrap
 
 
 @cython.final

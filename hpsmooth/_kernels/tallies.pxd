@@ -1,4 +1,4 @@
-from hpsmooth._kernels.memory cimport View
+from libc.math cimport M_PI, round
 
 
 cdef inline int require(bint fits) except -1:
@@ -15,18 +15,5 @@ cdef inline bint is_finite(const double* values, Py_ssize_t count) noexcept nogi
     return found == 0
 
 
-cdef inline double dot(const double* a, const double* b, Py_ssize_t count) noexcept nogil:
-    """In four sums, so that each addition need not wait for the last."""
-    cdef double[4] sums = [0, 0, 0, 0]
-    cdef Py_ssize_t i, j
-    for i in range(count // 4):
-        for j in range(4):
-            sums[j] += a[4 * i + j] * b[4 * i + j]
-    for i in range(count - count % 4, count):
-        sums[0] += a[i] * b[i]
-    return (sums[0] + sums[2]) + (sums[1] + sums[3])
-
-
-cdef inline double row_times(View stack, Py_ssize_t k, Py_ssize_t row,
-                             const double* vector) noexcept nogil:
-    return dot(stack.data + k * stack.step + row * stack.columns, vector, stack.columns)
+cdef inline double wrap(double angle) noexcept nogil:
+    return angle - 2 * M_PI * round(angle / (2 * M_PI))

@@ -46,6 +46,16 @@ def _convex_losses(losses: Losses) -> Losses:
     )
 
 
+def _robust_states(task: Task, method: str) -> Array:
+    """A rough answer with Huber's loss in place of Student's t."""
+    robust = task._replace(
+        observation_loss=_convex_losses(task.observation_loss),
+        transition_loss=_convex_losses(task.transition_loss),
+    )
+    solve = solve_convex if robust.is_convex else solve_nonlinear
+    return solve(robust, Settings(method, 1e-4)).states
+
+
 def _is_plausible(point: Point) -> bool:
     """Whether the residuals look like their noises, which those of a false minimum seldom do."""
     residuals = np.concatenate([point.white[point.white == point.white], point.w.ravel()])
@@ -68,7 +78,8 @@ class _Search:
         return (self.settings.max_iter or MAX_ITER) - len(self.history)
 
     def run(self, evaluator: Evaluator, start: Point, most: int | None = None) -> SQP:
-        evaluator.require_finite(start, "where the solver starts; give a better initial_guess")
+        if start.objective == math.inf:
+            evaluator.require_finite(start, "where the solver starts; give a better initial_guess")
         solver, spread = InPlace(self.settings.method), noise_spread(evaluator.structure)
         subproblems = Subproblems(evaluator, start, solver, spread)
         sqp = SQP(subproblems, start, self.settings.tol, self.history, self.monitor)
@@ -113,21 +124,12 @@ def solve_nonlinear(
     task: Task, settings: Settings, initial_guess: Any = None, monitor: Monitor | None = None
 ) -> SmoothResult:
     search, evaluator = _Search(settings, monitor), Evaluator(task)
-    robust = task._replace(
-        observation_loss=_convex_losses(task.observation_loss),
-        transition_loss=_convex_losses(task.transition_loss),
-    )
     if initial_guess is not None:
         sqp = search.run(evaluator, evaluator.start_at(to_guess(task, initial_guess)))
-    elif (
-        robust.observation_loss is task.observation_loss
-        and robust.transition_loss is task.transition_loss
-    ):
-        sqp = search.from_own_starts(evaluator)
+    elif has_student(task.observation_loss) or has_student(task.transition_loss):
+        sqp = search.run(evaluator, evaluator.start_at(_robust_states(task, settings.method)))
     else:
-        rough = Settings(settings.method, 1e-4)
-        guess = solve_convex(robust, rough) if robust.is_convex else solve_nonlinear(robust, rough)
-        sqp = search.run(evaluator, evaluator.start_at(guess.states))
+        sqp = search.from_own_starts(evaluator)
     return _result(sqp, settings, search.history)
 
 

@@ -9,7 +9,8 @@ from libc.math cimport INFINITY, fabs, isfinite
 import numpy as np
 
 from hpsmooth._kernels.memory cimport View, view
-from hpsmooth._kernels.tallies cimport dot, require
+from hpsmooth._kernels.tallies cimport require
+from hpsmooth.linalg._roots cimport dot
 
 cdef object empty = np.empty, zeros = np.zeros
 
@@ -69,7 +70,7 @@ def step_energy(point, dx, w, w0, sensors, informed):
         for k in range(step.rows):
             for j in range(C.rows):
                 if white.data[k * C.rows + j] == white.data[k * C.rows + j]:
-                    total += dot(C.data + k * C.step + j * C.columns, step.data + k * n, n) ** 2
+                    total += dot(n, C.data + k * C.step + j * C.columns, step.data + k * n) ** 2
     return total
 
 

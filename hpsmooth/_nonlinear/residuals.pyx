@@ -12,14 +12,19 @@ from libc.math cimport INFINITY, fabs, isfinite
 
 import numpy as np
 
-from hpsmooth._filtering.maps cimport wrap
 from hpsmooth._kernels.memory cimport View, view
-from hpsmooth._kernels.tallies cimport require, row_times
+from hpsmooth._kernels.tallies cimport require, wrap
+from hpsmooth.linalg._roots cimport dot
 
 cdef object empty = np.empty
 
 cdef double rounding = 64 * DBL_EPSILON  # Of a value, relative to the terms that make it.
 ROUNDING = rounding
+
+
+cdef inline double row_times(View stack, Py_ssize_t k, Py_ssize_t row,
+                             const double* vector) noexcept nogil:
+    return dot(stack.columns, stack.data + k * stack.step + row * stack.columns, vector)
 
 
 cdef inline bint fits(View stack, Py_ssize_t count, Py_ssize_t rows, Py_ssize_t columns) noexcept:

@@ -7,14 +7,14 @@ zero, one probe moves them all together. They are differenced again only if that
 cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
-from libc.math cimport M_PI, fabs, isfinite, round, sqrt
+from libc.math cimport M_PI, fabs, isfinite, sqrt
 from libc.string cimport memcmp, memcpy
 
 import numpy as np
 
 from hpsmooth._kernels.blocks cimport clear, copy
 from hpsmooth._kernels.memory cimport View, view
-from hpsmooth._kernels.tallies cimport require
+from hpsmooth._kernels.tallies cimport require, wrap
 
 cdef object empty = np.empty
 
@@ -126,7 +126,7 @@ cdef void fill_slopes(Batch batch, const double* x, const double* h, const doubl
                     below = here[k * m + r]
                 rise = above - below
                 if angles and angles[r]:
-                    rise -= 2 * M_PI * round(rise / (2 * M_PI))
+                    rise = wrap(rise)
                 J.data[(k * m + r) * n + i] = rise / (high - low)
 
 
