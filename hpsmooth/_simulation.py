@@ -54,9 +54,9 @@ def _call(
 
 def _first_state(model: Model, given: Any, rng: np.random.Generator) -> Array:
     structure = model._structure
-    white = structure.informed * rng.standard_normal(structure.n)
+    white = structure.prior.informed * rng.standard_normal(structure.n)
     if given is None:
-        return structure.mean + structure.prior_root @ white
+        return structure.prior.mean + structure.prior.root @ white
     state = check_finite("initial_state", to_array("initial_state", given))
     if state.shape not in ((), (structure.n,)):
         raise ValueError(f"initial_state must have shape ({structure.n},), not {state.shape}")

@@ -9,8 +9,10 @@ import numpy as np
 
 from hpsmooth._arrays import Array, check_finite, frozen, to_array, to_indices
 from hpsmooth._covariances import Diagonal, Root, matrix_roots, prior_root, root_of, to_covariance
+from hpsmooth._problem.stages import Block, Prior, Term
 
 MAX_SIZE = 10_000  # Of a state, a noise or an observation. Sizes and their squares fit in 32 bits.
+MAX_STEPS = 2**31 - 64
 
 _FUNCTIONS = ("transition", "observation")
 _PER_INTERVAL = ("transition", "transition_cov", "noise_gain", "control", "transition_offset")
@@ -112,6 +114,9 @@ class Structure:
         ):
             self.sensor_scales = frozen(1 / sensors.values)
         self._find_sizes(given, noise)
+        self.white_observation, H = None, given["observation"]  # Likewise.
+        if self.sensor_scales is not None and isinstance(H, np.ndarray) and H.ndim == 2:
+            self.white_observation = frozen(self.sensor_scales[:, :, None] * H)
         self.stacks = {
             name: len(value.variances if isinstance(value, Diagonal) else value)
             for name, value in given.items()
@@ -129,8 +134,8 @@ class Structure:
                 )
 
         mean = given["initial_mean"]
-        self.mean = np.zeros(self.n) + (0.0 if mean is None else mean)
-        self.prior_root, self.informed = prior_root(given["initial_cov"], self.n)
+        mean = np.zeros(self.n) + (0.0 if mean is None else mean)
+        self.prior = Prior(mean, *prior_root(given["initial_cov"], self.n))
 
         root = noise.matrices(self.p)
         # A column of a root is zero if its diagonal entry is.
@@ -141,7 +146,10 @@ class Structure:
         self.noise_root = root if len(self.kept) == self.p else root[:, :, self.kept]
         gain = given["noise_gain"]
         self.G = np.ascontiguousarray(self.noise_root if gain is None else gain @ self.noise_root)
-        self.noise_rows = np.eye(len(self.kept), self.n + len(self.kept), self.n)[None]
+        rows = np.eye(len(self.kept), self.n + len(self.kept), self.n)[None]
+        # A Gaussian term on the last step's w, which nothing else touches, is harmless, and it
+        # makes the row the same at every step.
+        self.noises = Block(rows, [Term(frozen(np.zeros(rows.shape[:2])), MAX_STEPS)])
         self.joint_root = None
         if given["cross_cov"] is not None:
             self.joint_root = self._joint_root(given["cross_cov"], root)

@@ -14,12 +14,12 @@ from hpsmooth._batch.lazy import LazyBatchResult, dask_array_of, known_shape, sm
 from hpsmooth._batch.result import BatchResult, stack_shapes
 from hpsmooth._batch.series import to_series
 from hpsmooth._batch.solving import solve_batch
-from hpsmooth._batch.threads import processors
 from hpsmooth._nonlinear.driver import to_guess
 from hpsmooth._problem.lowering import Lowering
 from hpsmooth._problem.task import to_constraints
 from hpsmooth._solvers.settings import Monitor, choice, make_settings
 from hpsmooth._tables import check_time_is_second
+from hpsmooth._threads import processors
 from hpsmooth.constraints import Constraint
 from hpsmooth.losses import Loss
 from hpsmooth.model import Model

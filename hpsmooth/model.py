@@ -106,7 +106,7 @@ class Model:
         structure = Structure(arguments)
         vars(self).update(
             arguments,
-            initial_mean=frozen(structure.mean.view()),
+            initial_mean=frozen(structure.prior.mean.view()),
             _arguments=arguments,
             _structure=structure,
             _linear=not (is_function(transition) or is_function(observation)),
@@ -174,7 +174,7 @@ class Model:
         traits = [trait[:-1] if trait.startswith("1 ") else trait for trait in traits]
         if structure.stacks:
             traits.append("time-varying")
-        if not structure.informed.all():
+        if not structure.prior.informed.all():
             traits.append("diffuse start")
         return f"<Model: {'linear' if self._linear else 'nonlinear'}, {', '.join(traits)}>"
 

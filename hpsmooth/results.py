@@ -114,7 +114,7 @@ class SmoothResult:
         self.states, self.multipliers = states, multipliers
         self.covariances, self.lag_one_covariances = covariances, lag_one_covariances
         self.objective, self.log_likelihood = objective, log_likelihood
-        self.status, self.message = status, message or status.value
+        self.status, self.message = status, message or status._value_
         self.iterations, self.method = iterations, method
         self._deferred: dict[str, Any] = {
             "std": std,

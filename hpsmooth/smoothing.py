@@ -123,7 +123,7 @@ def _solve(
         result = solve_convex(task, settings, monitor)
     else:
         result = solve_nonlinear(task, settings, initial_guess, monitor)
-    if result.status is Status.STALLED and not math.isfinite(result.objective):
+    if not math.isfinite(result.objective) and result.status is Status.STALLED:
         result.message = "the states or the objective overflow"
     result._task = task
     return result

@@ -16,7 +16,7 @@ static int ld(int rows) { return (rows + K->width - 1) / K->width * K->width; }
 static double draw(void) { return 2.0 * rand() / RAND_MAX - 1; }
 
 static double *block(int rows, int columns) {
-    double *A = calloc(ld(rows) * (columns + 2) + HPS_SERIES_PAD, sizeof *A);
+    double *A = calloc(ld(rows) * (columns + 2) + 2 * HPS_SERIES_PAD, sizeof *A);
     EACH(j, columns)
         EACH(i, rows) A[i + j * ld(rows)] = draw();
     return A;
@@ -75,7 +75,11 @@ static void check_sweeps(int n, int p) {
     enum { N = 5 };
     static double hessians[78 * HPS_CHUNK], factors[N * 60];
     double *g[12], *v[12], slope[6], error = 0;
-    hps_sweep sweep = {.intervals = N, .A = block(36, 1), .G = block(36, 1), .factors = factors};
+    hps_sweep sweep = {.intervals = N,
+                       .A = block(36, 1),
+                       .G = block(36, 1),
+                       .factors = factors,
+                       .cost = block(36, 0)};
     memset(hessians, 0, sizeof hessians);
     EACH(i, n + p) {
         g[i] = block(N + 1, 1), v[i] = block(N + 1, 0);

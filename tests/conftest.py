@@ -14,7 +14,6 @@ from hpsmooth._kernels import tables  # noqa: E402
 @pytest.fixture(params=tables.available_kernels())
 def kernels(request):
     """Runs a test with each table that this processor supports."""
-    before = tables.active_kernels()
-    tables.use_kernels(request.param)
+    before = tables.use_kernels(request.param)
     yield request.param
     tables.use_kernels(before)

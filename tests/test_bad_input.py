@@ -272,8 +272,8 @@ def test_a_solve_that_overflows_says_so():
 
 @pytest.mark.parametrize("far", [1e20, 1e300, np.finfo(float).max])
 def test_a_huge_limit_is_no_limit(far):
-    found = under(hs.Bounds(-far, 1.5), hs.LinearConstraint(1, 1, far))
-    assert found.states == pytest.approx(under(hs.Bounds(1, 1.5)).states)
+    found = under(hs.Bounds(-far, 1.3), hs.LinearConstraint(1, 1, far))
+    assert found.states == pytest.approx(under(hs.Bounds(1, 1.3)).states)
 
 
 class OwnError(Exception):

@@ -15,10 +15,10 @@ SOURCES = sorted(p for p in PACKAGE.rglob("*") if p.suffix in (".py", ".pyi", ".
 # line do not import each other.
 LAYERS = [
     "_kernels reference errors _optional _tables",
-    "_arrays _config _times",
+    "_arrays _config _threads _times",
     "_stacks _runge_kutta",
     "linalg _discretize _frames _plotting constraints losses",
-    "_clock _covariances results",
+    "_clock _covariances _problem.stages results",
     "_structure",
     "_simulation",
     "model",

@@ -81,7 +81,7 @@ def test_iterates_that_went_far_astray_give_no_wrong_answer():
 @quick
 @given(seeds)
 def test_every_recursion_and_table_agrees(seed):
-    case, active = random_case(seed, 15), tables.active_kernels()
+    case = random_case(seed, 15)
     expected = attempt(case)
     try:
         for name in tables.available_kernels():
@@ -98,7 +98,7 @@ def test_every_recursion_and_table_agrees(seed):
                         1, expected.objective
                     )
     finally:
-        tables.use_kernels(active)
+        tables.use_kernels()
 
 
 @quick

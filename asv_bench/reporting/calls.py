@@ -12,7 +12,7 @@ from benchmarks.support.workloads import WORKLOADS
 from threadpoolctl import ThreadpoolController
 
 import hpsmooth as hs
-from hpsmooth._batch.threads import processors
+from hpsmooth._threads import processors
 
 from .page import figure, span, table, verdict
 

@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 import hpsmooth as hs
-from hpsmooth._batch.threads import processors
+from hpsmooth._threads import processors
 
 PACKAGES = "numpy scipy statsmodels piqp clarabel casadi simdkalman pykalman filterpy"
 

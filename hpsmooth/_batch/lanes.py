@@ -146,9 +146,9 @@ class Lanes(Joint):
             if correlated
             else operand([root.values for root in roots], m),
             operand([structure.observation_offset for structure in structures], m),
-            operand([structure.mean for structure in structures], n),
-            operand([structure.prior_root for structure in structures], n, n),
-            operand([structure.informed for structure in structures], n),
+            operand([structure.prior.mean for structure in structures], n),
+            operand([structure.prior.root for structure in structures], n, n),
+            operand([structure.prior.informed for structure in structures], n),
         ]
 
     def _prepare(self, **shapes: tuple[int, ...]) -> tuple[Kernel, Outputs]:

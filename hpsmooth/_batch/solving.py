@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from hpsmooth import _threads as threads
 from hpsmooth._arrays import to_array
-from hpsmooth._batch import threads
 from hpsmooth._batch.arguments import Argument, Options
 from hpsmooth._batch.convex import Convex
 from hpsmooth._batch.joint import Joint, state_shapes

@@ -48,7 +48,7 @@ def _forward(task: Task, prior: Prior | None = None, robust_from: int = -1) -> F
     return Forward(
         Map(transition, structure.n, noise),
         Map(observation, task.z.shape[1], noise, task.angles),
-        prior or Prior(structure.mean, structure.prior_root, structure.informed),
+        prior or structure.prior,
         structure.G.shape[2],
         structure.joint_root is not None,
         _may_be_exact(structure),
@@ -91,11 +91,11 @@ def filtered_states(task: Task) -> Array | None:
     """
     structure, steps = task.model._structure, len(task.z)
     prior, robust_from = None, 0
-    if is_function(task.model.observation) and not structure.informed.all():
+    if is_function(task.model.observation) and not structure.prior.informed.all():
         # A diffuse state would leap to wherever a nearly flat linearization meets the data.
-        wide = np.maximum(_WIDE * _noise_steps(structure), np.abs(structure.mean))
-        scales = np.where(structure.informed > 0, 1.0, np.where(wide > 0, wide, 1.0))
-        prior = Prior(structure.mean, structure.prior_root * scales, np.ones(structure.n))
+        wide = np.maximum(_WIDE * _noise_steps(structure), np.abs(structure.prior.mean))
+        scales = np.where(structure.prior.informed > 0, 1.0, np.where(wide > 0, wide, 1.0))
+        prior = Prior(structure.prior.mean, structure.prior.root * scales, np.ones(structure.n))
         robust_from = int(np.isfinite(task.z).any(axis=1).argmax()) + structure.n
     forward = _forward(task, prior, -1 if task.observation_loss is PLAIN else robust_from)
     states = np.empty((steps, structure.n))

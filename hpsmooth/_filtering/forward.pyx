@@ -15,7 +15,8 @@ from hpsmooth._kernels.blocks cimport clear, copy
 from hpsmooth._kernels.memory cimport View, view
 from hpsmooth._kernels.tallies cimport is_finite, wrap
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_restore_subnormals, padded
-from hpsmooth.linalg._filter cimport Filter, Slot
+from hpsmooth.linalg._filter cimport Filter
+from hpsmooth.linalg._square_root cimport Slot
 from hpsmooth.linalg._roots cimport dot, row_norm
 from hpsmooth.linalg._rows cimport Row, Rows
 

@@ -112,12 +112,13 @@ cdef class Operator:
         array = np.empty((self.newton.size, self.steps))
         cdef const double* given = self.data(forces, self.height)
         cdef double* out = view(array).data
+        cdef double** gradient
         cdef Py_ssize_t j
         with nogil:
             self.set_forces(given)
-            self.rows.find_gradient(False, self.newton.storage, self.newton.request.gradient)
+            gradient = self.rows.gradient(False, 0, self.steps)
             for j in range(self.newton.size):
-                copy(self.newton.request.gradient[j], out + j * self.steps, self.steps)
+                copy(gradient[j], out + j * self.steps, self.steps)
         return array
 
     def propagate(self, series, bint backward):

@@ -77,12 +77,12 @@ class Translation:
                 self._add_block(block)
                 self._add_terms(block.terms)
 
-        first, informed = self.spans[-1].stop, structure.informed
+        first, informed = self.spans[-1].stop, structure.prior.informed
         self.prior_rows = slice(first, first + len(informed))
         target = np.where(informed[:, None] > 0, 0.0, np.nan)
         self.penalties.append(Square((self.prior_rows, slice(1)), target, 1.0))
         self.penalties = [penalty for penalty in self.penalties if penalty.live.any()]
-        prior = Prior(structure.mean, structure.prior_root, informed)
+        prior = Prior(structure.prior.mean, structure.prior.root, informed)
         self.problem = Problem(self._steps, A, structure.G, offsets, prior, self._blocks, True)
 
     def _add_block(self, block: Block) -> None:

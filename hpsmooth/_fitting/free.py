@@ -177,7 +177,7 @@ class Covariance(Free):
 
 def _covariance(name: str, form: str | None, model: Model, m: int) -> Covariance:
     base, structure = getattr(model, name), model._structure
-    if name == "initial_cov" and not structure.informed.all():
+    if name == "initial_cov" and not structure.prior.informed.all():
         raise ValueError("initial_cov is free, so the model needs a finite one to start from")
     if name in structure.stacks:
         form = _scale_only(name, form)

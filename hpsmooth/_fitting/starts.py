@@ -33,7 +33,7 @@ def _sensitivity(task: Task, matrix: Array, function: Function | None) -> Array:
     if function is None:
         return _typical(as_stack(matrix))
     structure = task.model._structure
-    x, steps = structure.mean[None], np.zeros(1, np.intp)
+    x, steps = structure.prior.mean[None], np.zeros(1, np.intp)
     slopes = function.jacobian(x, steps, function(x, steps), noise_spread(structure))
     return np.where(np.isfinite(slopes[0]), np.abs(slopes[0]), 0.0)
 

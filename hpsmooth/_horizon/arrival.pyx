@@ -16,7 +16,7 @@ from hpsmooth._kernels.blocks cimport clear
 from hpsmooth._kernels.memory cimport View, view
 from hpsmooth._kernels.types cimport HPS_EQUALITY, padded
 from hpsmooth._solvers.terms cimport Group, Term, best_multiplier
-from hpsmooth.linalg._filter cimport RESOLVE
+from hpsmooth.linalg._square_root cimport RESOLVE
 from hpsmooth.linalg._roots cimport dot, triangulate_row
 from hpsmooth.linalg._rows cimport Row
 from hpsmooth.linalg._stages cimport Request
@@ -118,7 +118,7 @@ cdef class Arrival:
         """Write the next prior, whose root is (n, n) and row-major."""
         cdef int j, n = self.rows.n
         cdef bint again = True
-        cdef Request request = Request(NULL, NULL, self.gradient, NULL, False)
+        cdef Request request = Request(NULL, self.gradient, NULL, False)
         self.rows.prior.set_root(self.program.newton.root.data)
         for j in range(self.rows.count):
             if self.carried[j]:

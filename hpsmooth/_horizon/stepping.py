@@ -46,7 +46,7 @@ class Stepper:
         )  # fmt: skip
         engine = Linear if kind.is_convex else RealTime if real_time else Nonlinear
         self.engine: Linear | Nonlinear = engine(self._tasks, settings)
-        prior = np.vstack([structure.mean, structure.prior_root, structure.informed])
+        prior = np.vstack([structure.prior.mean, structure.prior.root, structure.prior.informed])
         self.history = History(0, (), prior, np.empty((0, structure.n)))
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 from hpsmooth._arrays import Array
 from hpsmooth._horizon.samples import MOTION, SENSING, Changes, History, Reader
 from hpsmooth._problem.limits import Placement
+from hpsmooth._problem.stages import Prior
 from hpsmooth._problem.task import Task, make_task
 from hpsmooth._runge_kutta import _RungeKutta
 from hpsmooth.constraints import Bounds, Constraint, LinearConstraint, NonlinearConstraint
@@ -117,8 +118,7 @@ class Tasks:
         samples, first = history.samples, history.first
         model = self._model(history)._with_clock(None)
         structure = vars(model)["_structure"] = copy.copy(model._structure)
-        structure.mean, structure.informed = history.prior[0], history.prior[-1]
-        structure.prior_root = history.prior[1:-1]
+        structure.prior = Prior(history.prior[0], history.prior[1:-1], history.prior[-1])
         inputs = None
         if model.control is not None:
             idle = np.zeros(model.control.shape[-1])

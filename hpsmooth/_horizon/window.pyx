@@ -16,8 +16,9 @@ from hpsmooth._solvers cimport active_set
 from hpsmooth._solvers.newton cimport INFORMATION, KALMAN, RICCATI, SOLVED
 from hpsmooth._solvers.program cimport Program
 from hpsmooth._solvers.terms cimport Term, allowance
-from hpsmooth.linalg._filter cimport RESOLVE, Change, Filter
+from hpsmooth.linalg._filter cimport Filter
 from hpsmooth.linalg._information cimport Information
+from hpsmooth.linalg._square_root cimport RESOLVE, Change
 
 cdef object empty = np.empty
 cdef int SENSORS = 1  # As in _problem/stages.py.

@@ -1,6 +1,6 @@
 # Moving numbers between padded column-major blocks, row-major matrices and series.
 
-from libc.math cimport log
+from libc.math cimport fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from hpsmooth._kernels.types cimport HPS_SETTLED
@@ -64,10 +64,10 @@ cdef inline bint has_settled(int n, const double* now, const double* before,
                              Py_ssize_t ld) noexcept nogil:
     """Whether two symmetric blocks agree to rounding, each entry on its own scale."""
     cdef Py_ssize_t i, j
-    cdef double change
+    cdef double allowed
     for j in range(n):
+        allowed = HPS_SETTLED * sqrt(now[j + j * ld])
         for i in range(j, n):
-            change = (now[i + j * ld] - before[i + j * ld]) / HPS_SETTLED
-            if not change * change <= now[i + i * ld] * now[j + j * ld]:
+            if not fabs(now[i + j * ld] - before[i + j * ld]) <= allowed * sqrt(now[i + i * ld]):
                 return False
     return True

@@ -13,8 +13,9 @@
 
 enum {
     HPS_SERIES_PAD = 8,
-    HPS_SMALL = 6,  /* Riccati sweeps are unrolled up to this many states. */
-    HPS_CHUNK = 64  /* Stages whose Hessians one call of an unrolled factorization takes. */
+    HPS_SMALL = 6, /* Riccati sweeps are unrolled up to this many states. */
+    HPS_TILE = 8,  /* Up to this many, a stage's blocks are single tiles. */
+    HPS_CHUNK = 64 /* Stages whose Hessians one call of an unrolled factorization takes. */
 };
 
 /* A recursion has settled when a step changes no entry by more than this, relatively. */
@@ -33,13 +34,13 @@ typedef struct {
 
 /* The merged factorization  L = chol(M + sign P P'),  X = B L^-T. */
 typedef struct {
-    int n, k, m;      /* P is n by k, B is m by n. */
-    int upper;        /* P is square and upper triangular. */
+    int n, k, m; /* P is n by k, B is m by n. */
+    int upper;   /* P is square and upper triangular. */
     double sign;
-    double floor;     /* Fail where a pivot is not above this share of its diagonal entry. */
-    const double *M;  /* Lower triangle. NULL is zero. */
+    double floor;    /* Fail where a pivot is not above this share of its diagonal entry. */
+    const double *M; /* Lower triangle. NULL is zero. */
     const double *P;
-    const double *B;  /* NULL is the identity; X must then be zero below its diagonal. */
+    const double *B; /* NULL is the identity; X must then be zero below its diagonal. */
     double *L, *X;
 } hps_cholesky;
 
@@ -51,8 +52,8 @@ typedef struct {
 
 /* A row r = c'v + e at every step, with what the Newton system needs of it. */
 typedef struct {
-    double *weight, *force;     /* The Newton step minimizes weight dr^2 / 2 + force dr. */
-    double *predicted, *step;   /* dr of the predictor and of the corrector. */
+    double *weight, *force;   /* The Newton step minimizes weight dr^2 / 2 + force dr. */
+    double *predicted, *step; /* dr of the predictor and of the corrector. */
 } hps_row;
 
 enum { HPS_GAUSSIAN, HPS_EQUALITY, HPS_ONE_SIDED, HPS_TWO_SIDED, HPS_CONE };
@@ -73,7 +74,7 @@ typedef struct {
     double *q, *s, *a, *t, *b;
 } hps_term;
 
-enum { HPS_WEIGH, HPS_PREDICT, HPS_CORRECT, HPS_LIMIT, HPS_ADVANCE };
+enum { HPS_WEIGH, HPS_PREDICT, HPS_CORRECT, HPS_LIMIT, HPS_ADVANCE, HPS_AIM, HPS_LEAP };
 
 /* What one pass of the predictor-corrector method over a term reads and adds up. */
 typedef struct {
@@ -82,23 +83,33 @@ typedef struct {
     double target;       /* The complementarity that the corrector aims at. */
     double second_order; /* The share of the predictor's second-order term that it removes. */
     double length;       /* Of the step that HPS_ADVANCE takes. */
-    double shrink;       /* The fastest relative fall of a variable: 1 / the longest step. */
+    double shrink;       /* The fastest relative fall of a variable: 1 / the longest step.
+                            After HPS_LEAP, the largest q. */
     double gap[3];       /* The sum of the complementarity products, a polynomial in the length. */
+    double lifts;        /* What HPS_LEAP added to those products by lifting variables. */
 } hps_pass;
 
-/* The Riccati recursion of a small model. A and G are row-major. */
+/* The blocks of one stage's Hessian. */
 typedef struct {
+    const double *xx; /* (n, n), lower triangle */
+    const double *xw; /* (n, p), or NULL for zero */
+    const double *ww; /* (p, p), both triangles */
+} hps_hessian;
+
+/* The Riccati recursion of a small model. A and G are row-major; for tiles, with padded rows. */
+typedef struct {
+    int n, p;
     ptrdiff_t first, intervals; /* The substitutions take the stages [first, intervals). */
     const double *A, *G;
     ptrdiff_t a_step, g_step;
-    double *factors;      /* One slot per distinct stage. */
-    double *costs;        /* The cost-to-go matrix after each slot's stage, or NULL. */
-    ptrdiff_t *slots;     /* The slot of each stage, or NULL where that is its number. */
-    const char *repeats;  /* Whether each stage equals the next. Given together with slots. */
+    double *factors;     /* One slot per distinct stage. */
+    double *costs;       /* The cost-to-go matrix after each slot's stage, or NULL. */
+    ptrdiff_t *slots;    /* The slot of each stage, or NULL where that is its number. */
+    const char *repeats; /* Whether each stage equals the next. Given together with slots. */
     ptrdiff_t used;
     int settled;
     double floor, cost_floor;
-    double cost[HPS_SMALL * HPS_SMALL]; /* The current cost-to-go matrix. */
+    double *cost; /* The current cost-to-go matrix, n by n. */
 } hps_sweep;
 
 /* Where the second moments go, row-major and time first. All but `variances` may be NULL. */
@@ -119,15 +130,40 @@ typedef struct {
     void (*moments)(const hps_sweep *, const double *covariance, const hps_moments *);
 } hps_small;
 
-/* For k = first, first + direction, ... before end:  (state, out[k]) = map (state, in[k]).
- * The map has n + inputs columns of 2 n rows, and there are at most n outputs. */
+/* The same for blocks of HPS_TILE rows. Column j of a slot is that of X and then that of L^-T.
+ * V, S and what becomes of them are whole tiles, with both triangles. */
 typedef struct {
-    int inputs, outputs;
-    ptrdiff_t first, end, direction;
-    const double *map, *weights;
+    /* Stage k, from the cost to go V of the next. Returns 0 if it failed. */
+    int (*factor)(const hps_sweep *, ptrdiff_t k, hps_hessian, const double *V, double *earlier);
+    double (*backward)(const hps_sweep *, double **gradient, double **offset, double **step,
+                       double *slope);
+    void (*forward)(const hps_sweep *, double **offset, double **step);
+    /* From the covariance S of x[k] to that of x[k+1], and that between the two. */
+    void (*propagate)(const hps_sweep *, ptrdiff_t k, const double *S, double *later,
+                      double *lagged);
+} hps_tiles;
+
+/* A stage of Algorithm 1 without a cross term. linalg/_information.pyx defines the blocks. */
+typedef struct {
+    double floor;
+    const double *Q, *R, *A, *G, *U;
+    double *Le, *Lr, *FL, *next_U;
+    double *next_root; /* The Cholesky factor of the predicted covariance, or NULL. */
+} hps_information;
+
+/* Returns 0 if a pivot failed. */
+typedef int (*hps_informer)(const hps_information *);
+
+/* (state, out[k]) = map (state, in[k])  for each k in [first, end), in the order of `direction`.
+ * The length is a multiple of HPS_SERIES_PAD. */
+typedef struct {
+    int inputs, outputs, direction;
+    ptrdiff_t first, end;
     double **in, **out;
-    double **states; /* Where the new state goes, at k + 1; or NULL. */
+    double **states; /* Where the state before each stage goes, or NULL. */
     double *state;
+    double weights[HPS_SMALL];
+    double map[3 * HPS_SMALL][2 * HPS_SMALL]; /* By columns. */
 } hps_run;
 
 typedef struct {
@@ -162,10 +198,13 @@ typedef struct {
     /* q += step; sums[0] += the weighted squares of step, sums[1] += those of q. */
     void (*shift)(double *q, const double *weight, const double *step, ptrdiff_t count,
                   double *sums);
-    /* For n <= HPS_SMALL. Returns the weighted sum of the squares of all the results. */
+    /* For n <= HPS_SMALL. Returns the weighted sum of the squares of the outputs. */
     double (*recur)(int n, const hps_run *);
-    /* The unrolled sweeps for n states and p noises, or NULL. May itself be NULL. */
+
+    /* Each gives its kernels for n states and p noises, or NULL. Each may itself be NULL. */
     const hps_small *(*small)(int n, int p);
+    const hps_tiles *(*tiles)(int n, int p);
+    hps_informer (*informer)(int n, int p);
 } hps_kernels;
 
 /* The table of that name, or NULL if it was not built or the processor cannot run it. */

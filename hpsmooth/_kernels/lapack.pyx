@@ -139,4 +139,4 @@ cdef void fill_with_lapack(hps_kernels* table) noexcept:
     table.gemm, table.rect_potrf, table.trsm = gemm, rect_potrf, trsm
     table.gemv, table.gemv_t = gemv, gemv_t
     table.trsv_gemv, table.gemv_trsv, table.reflect = trsv_gemv, gemv_trsv, reflect
-    table.small = NULL
+    table.small, table.tiles, table.informer = NULL, NULL, NULL

@@ -3,14 +3,7 @@
 
 INLINE void load_transposed(vec square[WIDTH], const double *from, ptrdiff_t ld) {
     FOR(j, 0, WIDTH) square[j] = load(from + j * ld);
-    UNROLL for (int round = 1; round < WIDTH; round *= 2) {
-        vec before[WIDTH];
-        FOR(j, 0, WIDTH) before[j] = square[j];
-        FOR(j, 0, WIDTH / 2) {
-            square[j] = SHUFFLE(before[2 * j], before[2 * j + 1], EVEN);
-            square[j + WIDTH / 2] = SHUFFLE(before[2 * j], before[2 * j + 1], ODD);
-        }
-    }
+    transpose_square(square);
 }
 
 void KERNEL(transpose)(int m, int n, const double *source, ptrdiff_t source_ld, double *out,

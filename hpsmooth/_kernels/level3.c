@@ -92,11 +92,6 @@ INLINE void product_columns(int C, const hps_product *job, int j) {
     }
 }
 
-/* Makes the compiler read lanes back from memory, where an FMA can broadcast them for free. */
-#define SPILL(array, value)                                                                        \
-    store(array, value);                                                                           \
-    __asm__("" : "+m"(array))
-
 INLINE vec diagonal_of(tile t, int C) {
     vec diagonal = splat(1);
     FOR(c, 0, C) diagonal = choose(lane_numbers() == (double)c, t[0][c], diagonal);

@@ -29,3 +29,6 @@ cdef class Arena:
     cdef void* cleared(self, double size) except NULL
     cdef double* zeros(self, double count) except NULL
     cdef double** series(self, Py_ssize_t count, Py_ssize_t steps) except NULL
+
+
+cdef object lease(Arena arena, void* data, Py_ssize_t size)

@@ -6,10 +6,10 @@ doubles, so that a product of dimensions cannot wrap around.
 """
 
 cimport cython
-from cpython.buffer cimport (PyBUF_C_CONTIGUOUS, PyBUF_FORMAT, PyBuffer_FillInfo, PyBuffer_Release,
+from cpython.buffer cimport (PyBUF_C_CONTIGUOUS, PyBuffer_FillInfo, PyBuffer_Release,
                              PyObject_GetBuffer)
 from libc.stdlib cimport free, malloc, realloc
-from libc.string cimport memmove, memset, strcmp
+from libc.string cimport memmove, memset
 
 import numpy as np
 
@@ -22,6 +22,7 @@ cdef enum:
     POOL_BLOCKS = 64
     POOL_BYTES = 1 << 26
 
+cdef object FLOAT64 = np.dtype(np.float64), new_array = np.empty
 cdef Block pool[POOL_BLOCKS]  # Oldest first.
 cdef int pooled = 0
 cdef size_t pooled_bytes = 0
@@ -129,9 +130,11 @@ cdef View view(object array) except *:
     cdef Py_buffer buffer
     cdef Py_ssize_t[3] shape = [1, 1, 1]
     cdef int i
-    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)
+    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS)
     try:
-        if strcmp(buffer.format, "d") or buffer.ndim > 3:
+        dtype = array.dtype
+        if (dtype is not FLOAT64 and dtype != FLOAT64 or buffer.ndim > 3
+                or <size_t>buffer.buf % sizeof(double)):
             raise TypeError("expected an aligned float64 array of up to three axes")
         for i in range(buffer.ndim):
             shape[3 - buffer.ndim + i] = buffer.shape[i]
@@ -153,14 +156,18 @@ cdef class Lease:
         PyBuffer_FillInfo(buffer, self, self.data, self.size, False, flags)
 
 
+cdef object lease(Arena arena, void* data, Py_ssize_t size):
+    cdef Lease leased = Lease.__new__(Lease)
+    leased.arena, leased.data, leased.size = arena, data, size
+    return leased
+
+
 def empty(*shape):
     """Like `numpy.empty`, but an array of middling size comes from the pool."""
     cdef double size = sizeof(double)
     for length in shape:
-        size *= length
+        size *= <double>length
     if not 2 * SHARED_BLOCK < size < POOL_BYTES // 2:
-        return np.empty(shape)
-    cdef Lease lease = Lease()
-    lease.arena, lease.size = Arena(), <Py_ssize_t>size
-    lease.data = lease.arena.take(size)
-    return np.ndarray(shape, buffer=lease)
+        return new_array(shape)
+    cdef Arena arena = Arena()
+    return np.ndarray(shape, buffer=lease(arena, arena.take(size), <Py_ssize_t>size))

@@ -19,10 +19,11 @@ foreach name, isa : instruction_sets
       '-DHPS_ISA=' + name,
       '-DHPS_WIDTH=@0@'.format(isa[0]),
       '-DHPS_CROSSOVER=@0@'.format(isa[1]),
-    ] + cc.get_supported_arguments('-fopenmp-simd', '-Wno-pass-failed')
+    ] + cc.get_supported_arguments('-Wno-pass-failed')
     builds += static_library(
       name,
-      'layout.c', 'level2.c', 'level3.c', 'runs.c', 'series.c', 'table.c',
+      'information.c', 'layout.c', 'level2.c', 'level3.c', 'passes.c', 'runs.c', 'series.c',
+      'table.c', 'tiles.c',
       c_args: arguments,
       gnu_symbol_visibility: 'hidden',
     )

@@ -1,45 +1,85 @@
-/* A linear recurrence with one small constant matrix, as a settled Riccati sweep is. */
+/* A linear recurrence with one small constant matrix, as a settled Riccati sweep is.
+ *
+ * A lane is a time step. For  x[k+1] = M x[k] + u[k],  start from y[k] = u[k-1], and for d = 1, 2,
+ * 4, ... add M^d y[k-d] to y[k]. Each round doubles the inputs that y has taken in. With a vector's
+ * worth of them, M^WIDTH times the last vector of states supplies the rest.
+ */
 #include "vector.h"
 
-enum { TALL = (2 * HPS_SMALL + WIDTH - 1) / WIDTH };
+enum { ROUNDS = WIDTH == 8 ? 4 : WIDTH == 4 ? 3 : 2 };
 
-INLINE double recur(int N, int V, const hps_run *run) {
-    const hps_run R = *run;
-    vec squares = {0};
-    double now[TALL * WIDTH];
-    FOR(i, 0, N) now[i] = R.state[i];
-    for (ptrdiff_t k = R.first; k != R.end; k += R.direction) {
-        vec driven[TALL] = {{0}}, sums[TALL] = {{0}};
-        for (int j = 0; j < R.inputs; j++)
-            FOR(v, 0, V) driven[v] += load(R.map + ((N + j) * V + v) * WIDTH) * R.in[j][k];
-        FOR(v, 0, V) {
-            FOR(j, 0, N) {
-                vec part = load(R.map + (j * V + v) * WIDTH) * now[j];
-                if (j % 2)
-                    sums[v] += part;
-                else
-                    driven[v] += part;
-            }
-            sums[v] += driven[v];
+/* The values of `distance` steps earlier, from this vector of them and the one before it. */
+INLINE vec delayed(vec now, vec before, int distance, int direction) {
+    return direction > 0 ? window(before, now, WIDTH - distance) : window(now, before, distance);
+}
+
+INLINE void put(double *to, vec value, int direction) {
+    __builtin_prefetch(to + direction * AHEAD);
+    store(to, value);
+}
+
+/* y += M x. The barrier keeps M's entries as scalars in memory, where an FMA can broadcast them. */
+INLINE void add_product(int N, vec *y, const double *M, int ld, const vec *x) {
+    __asm__ volatile("" : "+r"(M));
+    FOR(i, 0, N) {
+        vec rest = M[i + (N - 1) * ld] * x[N - 1];
+        FOR(j, 0, N - 1) {
+            if (j < N / 2)
+                y[i] += M[i + j * ld] * x[j];
+            else
+                rest += M[i + j * ld] * x[j];
         }
-        FOR(v, 0, V) {
-            store(now + v * WIDTH, sums[v]);
-            squares += sums[v] * sums[v] * load(R.weights + v * WIDTH);
-        }
-        FOR(j, 0, N)
-            if (j < R.outputs) R.out[j][k] = now[N + j];
-        if (R.states)
-            FOR(i, 0, N) R.states[i][k + 1] = now[i];
+        y[i] += rest;
     }
-    double total = 0;
-    FOR(i, 0, N) R.state[i] = now[i];
-    FOR(i, 0, WIDTH) total += squares[i];
-    return total;
+}
+
+INLINE double recur(int N, int direction, const hps_run *run) {
+    double powers[ROUNDS][HPS_SMALL][HPS_SMALL] = {{{0}}};
+    FOR(j, 0, N)
+        FOR(i, 0, N) powers[0][j][i] = run->map[j][i];
+    for (int round = 1; round < ROUNDS; round++)
+        for (int j = 0; j < N; j++)
+            for (int l = 0; l < N; l++)
+                FOR(i, 0, N)
+                    powers[round][j][i] += powers[round - 1][l][i] * powers[round - 1][j][l];
+
+    int newest = direction > 0 ? WIDTH - 1 : 0;
+    vec squares = {0}, u[HPS_SMALL], before[ROUNDS][HPS_SMALL] = {{{0}}};
+    FOR(i, 0, N) u[i] = splat(run->state[i]);
+    for (ptrdiff_t done = 0; done < run->end - run->first; done += WIDTH) {
+        ptrdiff_t k = direction > 0 ? run->first + done : run->end - WIDTH - done;
+        vec y[HPS_SMALL], earlier[HPS_SMALL], out[HPS_SMALL] = {{0}};
+        FOR(i, 0, N) earlier[i] = u[i], u[i] = splat(0);
+        for (int j = 0; j < run->inputs; j++) {
+            vec input = load(run->in[j] + k);
+            __builtin_prefetch(run->in[j] + k + direction * AHEAD);
+            FOR(i, 0, N)
+                u[i] += run->map[N + j][i] * input, out[i] += run->map[N + j][N + i] * input;
+        }
+        FOR(i, 0, N) y[i] = delayed(u[i], earlier[i], 1, direction);
+        FOR(round, 0, ROUNDS) {
+            FOR(i, 0, N) {
+                earlier[i] = delayed(y[i], before[round][i], 1 << round, direction);
+                before[round][i] = y[i];
+            }
+            add_product(N, y, powers[round][0], HPS_SMALL, earlier);
+        }
+        FOR(i, 0, N) before[ROUNDS - 1][i] = y[i];
+        add_product(N, out, run->map[0] + N, 2 * HPS_SMALL, y);
+        FOR(i, 0, N) {
+            squares += run->weights[i] * out[i] * out[i];
+            if (i < run->outputs) put(run->out[i] + k, out[i], direction);
+            if (run->states) put(run->states[i] + k, y[i], direction);
+        }
+    }
+    add_product(N, u, run->map[0], 2 * HPS_SMALL, before[ROUNDS - 1]);
+    FOR(i, 0, N) run->state[i] = u[i][newest];
+    return total(squares);
 }
 
 double KERNEL(recur)(int n, const hps_run *run) {
 #define CASE(N)                                                                                    \
-    case N: return recur(N, (2 * N + WIDTH - 1) / WIDTH, run);
+    case N: return run->direction > 0 ? recur(N, 1, run) : recur(N, -1, run);
     switch (n) { CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) }
     return 0;
 }

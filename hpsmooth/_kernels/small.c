@@ -14,9 +14,6 @@ INLINE int slot_size(int N, int P) { return P * (P + 1) / 2 + N * P; }
 INLINE int at(int N, int P, int i, int j) { return j * (N + P) - j * (j - 1) / 2 + i - j; }
 /* The place in (x, w) of entry i of z. */
 INLINE int component(int N, int P, int i) { return i < P ? N + i : i - P; }
-INLINE ptrdiff_t slot_of(const hps_sweep *sweep, ptrdiff_t k) {
-    return sweep->slots ? sweep->slots[k] : k;
-}
 
 INLINE void load_dynamics(int N, int P, const hps_sweep *sweep, ptrdiff_t k, double F[][Z]) {
     const double *A = sweep->A + k * sweep->a_step, *G = sweep->G + k * sweep->g_step;
@@ -24,13 +21,25 @@ INLINE void load_dynamics(int N, int P, const hps_sweep *sweep, ptrdiff_t k, dou
         FOR(j, 0, N + P) F[i][j] = j < P ? G[i * P + j] : A[i * N + j - P];
 }
 
+/* Fetches `count` entries a stage, `ahead` stages early. */
+INLINE void fetch(const double *stages, int count, ptrdiff_t k, int ahead) {
+    UNROLL for (int i = 0; i < count; i += 8) __builtin_prefetch(stages + (k + ahead) * count + i);
+}
+
+INLINE void fetch_stage(int N, int P, const hps_sweep *sweep, ptrdiff_t k, int direction) {
+    fetch(sweep->factors, slot_size(N, P), k, direction * AHEAD / N);
+    if (sweep->a_step) fetch(sweep->A, N * N, k, direction * AHEAD / N);
+}
+
 INLINE int has_settled(int N, const double *now, const double *before) {
     int settled = 1;
-    FOR(i, 0, N)
-        FOR(j, 0, i + 1) {
-            double change = (now[packed(i, j)] - before[packed(i, j)]) / HPS_SETTLED;
-            settled &= change * change <= now[packed(i, i)] * now[packed(j, j)];
-        }
+    double root[HPS_SMALL];
+    FOR(i, 0, N) {
+        root[i] = __builtin_sqrt(now[packed(i, i)]);
+        FOR(j, 0, i + 1)
+            settled &= __builtin_fabs(now[packed(i, j)] - before[packed(i, j)]) <=
+                       HPS_SETTLED * root[i] * root[j];
+    }
     return settled;
 }
 
@@ -51,6 +60,7 @@ INLINE ptrdiff_t factor(int N, int P, hps_sweep *state, const double *hessians, 
             FOR(i, 0, packed(N, 0)) sweep.costs[slot * packed(N, 0) + i] = V[i];
 
         double F[HPS_SMALL][Z], M[Z][Z], diagonal[Z];
+        if (!sweep.slots) fetch_stage(N, P, &sweep, k, -1);
         load_dynamics(N, P, &sweep, k, F);
         FOR(j, 0, N + P) {
             double VF[HPS_SMALL];
@@ -99,6 +109,7 @@ INLINE double backward(int N, int P, const hps_sweep *state, double **gradient, 
     for (ptrdiff_t k = sweep.intervals - 1; k >= sweep.first; k--) {
         ptrdiff_t slot = slot_of(&sweep, k);
         const double *L = sweep.factors + slot * slot_size(N, P);
+        if (!sweep.slots) fetch_stage(N, P, &sweep, k, -1);
         if (offset)
             FOR(i, 0, N)
                 FOR(j, 0, N) v[i] += sweep.costs[slot * packed(N, 0) + packed(i, j)] * offset[j][k];
@@ -124,6 +135,7 @@ INLINE void forward(int N, int P, const hps_sweep *state, double **offset, doubl
     FOR(i, 0, N) z[P + i] = step[i][sweep.first];
     for (ptrdiff_t k = sweep.first; k < sweep.intervals; k++) {
         const double *L = sweep.factors + slot_of(&sweep, k) * slot_size(N, P);
+        if (!sweep.slots) fetch_stage(N, P, &sweep, k, 1);
         load_dynamics(N, P, &sweep, k, F);
         FOR(back, 0, P) {
             int j = P - 1 - back;
@@ -142,10 +154,12 @@ INLINE void forward(int N, int P, const hps_sweep *state, double **offset, doubl
 }
 
 INLINE void put_covariance(int N, const double *S, const hps_moments *out, ptrdiff_t k) {
+    fetch(out->variances, N, k, 2 * AHEAD / N);
     FOR(i, 0, N) out->variances[k * N + i] = S[packed(i, i)];
-    if (out->covariances)
-        FOR(i, 0, N)
-            FOR(j, 0, N) out->covariances[(k * N + i) * N + j] = S[packed(i, j)];
+    if (!out->covariances) return;
+    fetch(out->covariances, N * N, k, AHEAD / N);
+    FOR(i, 0, N)
+        FOR(j, 0, N) out->covariances[(k * N + i) * N + j] = S[packed(i, j)];
 }
 
 /* For the rows [B_e B_x] of a map of (e, x), where the independent e have the variances 1/D and x
@@ -187,6 +201,7 @@ INLINE void moments(int N, int P, const hps_sweep *state, const double *covarian
         put_covariance(N, S, &out, k);
         if (!(settled && sweep.slots[k] == sweep.slots[k - 1])) {
             const double *L = sweep.factors + slot_of(&sweep, k) * slot_size(N, P);
+            if (!sweep.slots) fetch_stage(N, P, &sweep, k, 1);
             if (out.noises) {
                 FOR(i, 0, P)
                     FOR(j, 0, N + P) B[i][j] = i == j;

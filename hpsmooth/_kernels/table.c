@@ -19,4 +19,6 @@ const hps_kernels KERNEL(kernels) = {
     .shift = KERNEL(shift),
     .recur = KERNEL(recur),
     .small = KERNEL(small),
+    .tiles = KERNEL(tiles),
+    .informer = KERNEL(informer),
 };

@@ -9,6 +9,8 @@ import numpy as np
 
 from hpsmooth._kernels.memory cimport View, view
 
+from hpsmooth._kernels.memory import empty
+
 
 def all_finite(array):
     cdef View values = view(array)
@@ -21,6 +23,30 @@ cdef inline View limits_for(View values, limits) except *:
         raise ValueError("the limits do not fit the values")
     limit.step = limit.columns if limit.rows != 1 else 0
     return limit
+
+
+def scale_columns(array, scales):
+    """array * scales, for a matrix of scales that broadcasts against the last two axes."""
+    cdef View values = view(array), factors = view(scales)
+    require(factors.columns in (1, values.columns) and factors.rows in (1, values.rows))
+    result = empty(*array.shape)
+    cdef double* out = view(result).data
+    cdef Py_ssize_t i, k, at = 0
+    cdef Py_ssize_t down = factors.columns * (factors.rows != 1), across = factors.columns != 1
+    for _ in range(values.count):
+        for k in range(values.rows):
+            for i in range(values.columns):
+                out[at] = values.data[at] * factors.data[k * down + i * across]
+                at += 1
+    return result
+
+
+def limited_columns(matrix):
+    """The columns that have a finite entry; or None, if the first row shows that all do."""
+    cdef View values = view(matrix)
+    if values.columns == 1 or not values.rows or is_finite(values.data, values.columns):
+        return None
+    return tuple(np.flatnonzero(np.isfinite(matrix).any(axis=0)).tolist())
 
 
 def clip(matrix, lower, upper):

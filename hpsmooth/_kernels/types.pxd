@@ -2,9 +2,9 @@
 
 cdef extern from "kernels.h" nogil:
     enum:
-        HPS_SERIES_PAD, HPS_SMALL, HPS_CHUNK
+        HPS_SERIES_PAD, HPS_SMALL, HPS_TILE, HPS_CHUNK
         HPS_GAUSSIAN, HPS_EQUALITY, HPS_ONE_SIDED, HPS_TWO_SIDED, HPS_CONE
-        HPS_WEIGH, HPS_PREDICT, HPS_CORRECT, HPS_LIMIT, HPS_ADVANCE
+        HPS_WEIGH, HPS_PREDICT, HPS_CORRECT, HPS_LIMIT, HPS_ADVANCE, HPS_AIM, HPS_LEAP
     const double HPS_SETTLED
 
     ctypedef struct hps_product:
@@ -50,8 +50,15 @@ cdef extern from "kernels.h" nogil:
         int phase
         double multipliers, target, second_order, length, shrink
         double gap[3]
+        double lifts
+
+    ctypedef struct hps_hessian:
+        const double* xx
+        const double* xw
+        const double* ww
 
     ctypedef struct hps_sweep:
+        int n, p
         ptrdiff_t first, intervals
         const double* A
         const double* G
@@ -77,15 +84,38 @@ cdef extern from "kernels.h" nogil:
         void (*forward)(const hps_sweep*, double**, double**) noexcept nogil
         void (*moments)(const hps_sweep*, const double*, const hps_moments*) noexcept nogil
 
+    ctypedef struct hps_tiles:
+        int (*factor)(
+            const hps_sweep*, ptrdiff_t, hps_hessian, const double*, double*) noexcept nogil
+        double (*backward)(const hps_sweep*, double**, double**, double**, double*) noexcept nogil
+        void (*forward)(const hps_sweep*, double**, double**) noexcept nogil
+        void (*propagate)(
+            const hps_sweep*, ptrdiff_t, const double*, double*, double*) noexcept nogil
+
+    ctypedef struct hps_information:
+        double floor
+        const double* Q
+        const double* R
+        const double* A
+        const double* G
+        const double* U
+        double* Le
+        double* Lr
+        double* FL
+        double* next_U
+        double* next_root
+
+    ctypedef int (*hps_informer)(const hps_information*) noexcept nogil
+
     ctypedef struct hps_run:
-        int inputs, outputs
-        ptrdiff_t first, end, direction
-        const double* map
-        const double* weights
+        int inputs, outputs, direction
+        ptrdiff_t first, end
         double** given "in"
         double** out
         double** states
         double* state
+        double weights[HPS_SMALL]
+        double map[3 * HPS_SMALL][2 * HPS_SMALL]
 
     ctypedef struct hps_kernels:
         int width, crossover
@@ -106,6 +136,8 @@ cdef extern from "kernels.h" nogil:
         void (*shift)(double*, const double*, const double*, ptrdiff_t, double*) noexcept nogil
         double (*recur)(int, const hps_run*) noexcept nogil
         const hps_small* (*small)(int, int) noexcept nogil
+        const hps_tiles* (*tiles)(int, int) noexcept nogil
+        hps_informer (*informer)(int, int) noexcept nogil
 
     const hps_kernels* hps_find_kernels(const char* name)
 

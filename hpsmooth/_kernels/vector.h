@@ -4,6 +4,10 @@
 
 #include "kernels.h"
 
+#if HPS_WIDTH > 2
+#include <immintrin.h>
+#endif
+
 #define JOIN_(a, b) hps_##a##_##b
 #define JOIN(a, b) JOIN_(a, b)
 #define KERNEL(name) JOIN(name, HPS_ISA)
@@ -19,23 +23,23 @@
 /* A loop whose limits are constants once its function is inlined. */
 #define FOR(i, first, end) UNROLL for (int i = (first); i < (end); i++)
 
-enum { WIDTH = HPS_WIDTH };
+enum { WIDTH = HPS_WIDTH, AHEAD = 96 /* Entries by which a long series is fetched early. */ };
 
 typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef long long mask __attribute__((vector_size(8 * WIDTH)));
 
 #if HPS_WIDTH == 8
-#define LANES 0, 1, 2, 3, 4, 5, 6, 7
+#define LANES(i) i, i + 1, i + 2, i + 3, i + 4, i + 5, i + 6, i + 7
 #define EVEN 0, 2, 4, 6, 8, 10, 12, 14
 #define ODD 1, 3, 5, 7, 9, 11, 13, 15
 #define EACH_WIDTH(CASE) CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8)
 #elif HPS_WIDTH == 4
-#define LANES 0, 1, 2, 3
+#define LANES(i) i, i + 1, i + 2, i + 3
 #define EVEN 0, 2, 4, 6
 #define ODD 1, 3, 5, 7
 #define EACH_WIDTH(CASE) CASE(1) CASE(2) CASE(3) CASE(4)
 #else
-#define LANES 0, 1
+#define LANES(i) i, i + 1
 #define EVEN 0, 2
 #define ODD 1, 3
 #define EACH_WIDTH(CASE) CASE(1) CASE(2)
@@ -50,22 +54,69 @@ typedef long long mask __attribute__((vector_size(8 * WIDTH)));
 INLINE vec load(const double *from) { return *(const vec *)from; }
 INLINE void store(double *to, vec value) { *(vec *)to = value; }
 INLINE vec splat(double value) { return value - (vec){0}; }
-INLINE vec lane_numbers(void) { return (vec){LANES}; }
+INLINE vec lane_numbers(void) { return (vec){LANES(0)}; }
 INLINE vec keep(mask where, vec value) { return (vec)(where & (mask)value); }
 INLINE vec choose(mask where, vec yes, vec no) {
     return (vec)((where & (mask)yes) | (~where & (mask)no));
 }
+/* A load from a series that is read forward. Processors fetch too little ahead by themselves. */
+INLINE vec load_next(const double *from) { return __builtin_prefetch(from + AHEAD), load(from); }
+
+/* Like x > y ? x : y, and x < y ? x : y, lane by lane. */
+#if HPS_WIDTH == 8
+INLINE vec larger(vec x, vec y) { return _mm512_max_pd(x, y); }
+INLINE vec smaller(vec x, vec y) { return _mm512_min_pd(x, y); }
+#elif HPS_WIDTH == 4
+INLINE vec larger(vec x, vec y) { return _mm256_max_pd(x, y); }
+INLINE vec smaller(vec x, vec y) { return _mm256_min_pd(x, y); }
+#else
+INLINE vec larger(vec x, vec y) { return choose(x > y, x, y); }
+INLINE vec smaller(vec x, vec y) { return choose(x < y, x, y); }
+#endif
+
 INLINE ptrdiff_t padded(ptrdiff_t rows) { return (rows + WIDTH - 1) & -(ptrdiff_t)WIDTH; }
 INLINE int least(int a, int b) { return a < b ? a : b; }
 
 /* Lane j of the result is the sum of the lanes of parts[j]. Overwrites parts. */
 INLINE vec lane_sums(vec parts[WIDTH]) {
-    UNROLL for (int count = WIDTH / 2; count; count /= 2)
-        UNROLL for (int j = 0; j < count; j++) {
-            vec a = parts[2 * j], b = parts[2 * j + 1];
-            parts[j] = SHUFFLE(a, b, EVEN) + SHUFFLE(a, b, ODD);
-        }
+    UNROLL for (int count = WIDTH / 2; count; count /= 2) UNROLL for (int j = 0; j < count; j++) {
+        vec a = parts[2 * j], b = parts[2 * j + 1];
+        parts[j] = SHUFFLE(a, b, EVEN) + SHUFFLE(a, b, ODD);
+    }
     return parts[0];
+}
+
+/* The lanes of a followed by those of b, from the constant lane `first` on. */
+INLINE vec window(vec a, vec b, int first) {
+#define WINDOW(i)                                                                                  \
+    if (first == i) return SHUFFLE(a, b, LANES(i));
+    EACH_WIDTH(WINDOW)
+    return a;
+}
+
+INLINE double total(vec x) {
+    UNROLL for (int half = WIDTH / 2; half; half /= 2) x += window(x, x, half);
+    return x[0];
+}
+
+INLINE void transpose_square(vec square[WIDTH]) {
+    UNROLL for (int round = 1; round < WIDTH; round *= 2) {
+        vec before[WIDTH];
+        FOR(j, 0, WIDTH) before[j] = square[j];
+        FOR(j, 0, WIDTH / 2) {
+            square[j] = SHUFFLE(before[2 * j], before[2 * j + 1], EVEN);
+            square[j + WIDTH / 2] = SHUFFLE(before[2 * j], before[2 * j + 1], ODD);
+        }
+    }
+}
+
+/* Makes the compiler read lanes back from memory, where an FMA can broadcast them for free. */
+#define SPILL(array, value)                                                                        \
+    store(array, value);                                                                           \
+    __asm__("" : "+m"(array))
+
+INLINE ptrdiff_t slot_of(const hps_sweep *sweep, ptrdiff_t k) {
+    return sweep->slots ? sweep->slots[k] : k;
 }
 
 void KERNEL(gemm)(const hps_product *);
@@ -83,5 +134,7 @@ void KERNEL(pass_over)(const hps_term *, const hps_row *, ptrdiff_t, ptrdiff_t, 
 void KERNEL(shift)(double *, const double *, const double *, ptrdiff_t, double *);
 double KERNEL(recur)(int, const hps_run *);
 const hps_small *KERNEL(small)(int, int);
+const hps_tiles *KERNEL(tiles)(int, int);
+hps_informer KERNEL(informer)(int, int);
 
 #endif

@@ -146,6 +146,7 @@ def _result(sqp: SQP, settings: Settings, history: list[Record]) -> SmoothResult
         message += (
             "; check the Jacobians and that the functions are smooth, or give an initial_guess"
         )
+    std, covariances, lagged = outcomes.moments(program, settings)
     return SmoothResult(
         states=point.x,
         disturbances=lambda: outcomes.disturbances(task, point.w),
@@ -157,5 +158,7 @@ def _result(sqp: SQP, settings: Settings, history: list[Record]) -> SmoothResult
         method=program.method(),
         iterations=len(history),
         history=lambda: [Iteration(*fields) for fields in history],
-        **(outcomes.moments(program, settings) if math.isfinite(program.objective) else {}),
+        std=std,
+        covariances=covariances,
+        lag_one_covariances=lagged,
     )

@@ -146,7 +146,7 @@ class Linearization:
         noises = lowering.noise_block(_as_squares(losses))
         self._students = _Students(noises, losses, point.w.shape) if has_student(losses) else None
         self.sensors = SensorRows(lowering, evaluator.scales)
-        prior = Prior(structure.mean.copy(), structure.prior_root, structure.informed)
+        prior = Prior(structure.prior.mean.copy(), structure.prior.root, structure.prior.informed)
         offsets, blocks = np.empty((steps - 1, n)), [noises, self.sensors.block]
         self.problem = Problem(steps, A, structure.G, offsets, prior, blocks, False)
         self._A, self._offsets = Destination(A), Destination(offsets, -1.0)

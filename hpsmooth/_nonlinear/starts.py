@@ -22,7 +22,7 @@ def own_start(evaluator: Evaluator) -> Point:
     task, structure = evaluator.task, evaluator.structure
     linear = tuple(one for one in task.constraints if not isinstance(one, NonlinearConstraint))
     relaxed = task._replace(constraints=linear)
-    guess = np.tile(structure.mean, (len(task.z), 1))
+    guess = np.tile(structure.prior.mean, (len(task.z), 1))
     if relaxed.is_convex:
         try:
             point = evaluator.start_at(solve_convex(relaxed, Settings(tol=1e-3)).states)
@@ -37,7 +37,7 @@ def own_start(evaluator: Evaluator) -> Point:
     if point.objective == math.inf or _is_blind(evaluator, point, spread):
         slopes = 1 / np.sqrt(np.arange(2, structure.n + 2))
         moved = evaluator.start_at(
-            guess + slopes * np.where(spread > 0, spread, np.abs(structure.mean) / 10)
+            guess + slopes * np.where(spread > 0, spread, np.abs(structure.prior.mean) / 10)
         )
         if moved.objective < math.inf:
             return moved

@@ -102,9 +102,9 @@ class Evaluator:
         """The point nearest to a guess that hard bounds and a singular prior allow."""
         x, structure = guess.copy(), self.structure
         clip_to_bounds(x, self.placements)
-        w0 = pseudo_inverse(structure.prior_root[None])[0].dot(x[0] - structure.mean)
-        if 0 in structure.prior_root.diagonal().tolist():
-            x[0] = structure.mean + structure.prior_root @ w0
+        w0 = pseudo_inverse(structure.prior.root[None])[0].dot(x[0] - structure.prior.mean)
+        if 0 in structure.prior.root.diagonal().tolist():
+            x[0] = structure.prior.mean + structure.prior.root @ w0
         with np.errstate(all="ignore"):
             return self.point(x, np.zeros((len(x) - 1, structure.G.shape[2])), w0)
 
@@ -130,7 +130,9 @@ class Evaluator:
             motion_cost = _total_loss(task.transition_loss, w, error)
         if task.observation_loss is not PLAIN:
             sensing_cost = _total_loss(task.observation_loss, white, seen)
-        objective += measures.squares(w0, self.structure.informed) / 2 + sensing_cost + motion_cost
+        objective += (
+            measures.squares(w0, self.structure.prior.informed) / 2 + sensing_cost + motion_cost
+        )
         if not objective < math.inf:
             objective = math.inf
         slopes = [A, H, *slopes]

@@ -29,7 +29,7 @@ def noise_spread(structure):
     It is the largest step of the noise, or else the prior's standard deviation.
     """
     arrays = [np.ascontiguousarray(array)
-              for array in (structure.G, structure.prior_root, structure.informed)]
+              for array in (structure.G, structure.prior.root, structure.prior.informed)]
     cdef View G = view(arrays[0]), root = view(arrays[1]), informed = view(arrays[2])
     spread = empty(root.rows)
     cdef double* out = view(spread).data

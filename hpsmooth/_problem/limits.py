@@ -73,6 +73,8 @@ class Placement:
 
     def limits(self, name: str, limit: Array, rows: int) -> Array:
         """(1 or count, rows)."""
+        if limit.shape == (rows,):
+            return limit[None]
         if limit.ndim < 2:
             limit = limit.reshape((-1, 1) if rows == 1 else (1, -1))
         if limit.shape[1] != rows:
@@ -105,7 +107,7 @@ class Placement:
     def gather(self, per_stage: Array) -> Array:
         """The entries of its steps."""
         if self._listed is None:
-            return per_stage[: self.stages]
+            return per_stage if len(per_stage) == self.stages else per_stage[: self.stages]
         return per_stage[self._listed - self.coupled]
 
     def multipliers(self, per_stage: Array) -> Array:
@@ -189,30 +191,26 @@ def limit_block(
 
     `rows` is (now, before), and `dynamics` is (A, G, offsets).
     """
-    now, before = (
-        stack if stack is None or len(stack) == 1 else placement.scatter(stack, 0.0)
-        for stack in rows
-    )
-    assert now is not None
+    now, before = rows
+    if len(now) != 1:
+        now = placement.scatter(now, 0.0)
+    if before is not None and len(before) != 1:
+        before = placement.scatter(before, 0.0)
     if isinstance(placement.constraint, NormBall):
         return _ball_block(placement, placement.constraint, now, values)
     count, carried = now.shape[1], None
     if before is not None:
         now, carried = over_stage(now, before, dynamics)
-    terms = []
+    terms, penalties = [], placement.penalties(count)
     for side, limit in placement.constraint._sides:
-        if limit is placement.constraint.lower or limit is placement.constraint.upper:
-            target = placement.ends(count)[side == "upper"]
-        else:
-            target = placement.limits(side, limit, count)
+        target = placement.limits(side, limit, count)
         target = placement.scatter(target if values is None else target - values, np.nan)
         target = np.ascontiguousarray(target if carried is None else target - carried)
-        for penalty, only in placement.penalties(count):
-            if count > 1 and not tallies.all_finite(target[:1]):
-                limited = np.flatnonzero(np.isfinite(target).any(axis=0)).tolist()
-                only = tuple(row for row in limited if only is None or row in only)
+        limited, sign = tallies.limited_columns(target), -1.0 if side == "lower" else 1.0
+        for penalty, only in penalties:
+            if limited is not None:
+                only = tuple(set(limited).intersection(only)) if only else limited
             lo = -penalty if side == "equal" else 0.0
-            sign = -1.0 if side == "lower" else 1.0
             terms.append(Term(target, placement.stages, sign, 0.0, lo, penalty, 0.0, 0.0, only))
     return Block(np.ascontiguousarray(now), terms, False, placement.index)
 

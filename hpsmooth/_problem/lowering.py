@@ -8,9 +8,10 @@ import numpy as np
 
 from hpsmooth._arrays import Array
 from hpsmooth._problem.limits import Placement, limit_block, linear_rows
-from hpsmooth._problem.stages import NORM, Block, Prior, Problem, Term
+from hpsmooth._problem.stages import NORM, Block, Problem, Term
 from hpsmooth._problem.task import PLAIN, Losses, Task
 from hpsmooth._problem.whitening import Whitening
+from hpsmooth._stacks import apply
 from hpsmooth.losses import GroupL1
 
 
@@ -25,10 +26,7 @@ def known_offsets(task: Task) -> Array | None:
     if offsets is not None and offsets.shape[1] != model._structure.n:
         offsets = offsets.repeat(model._structure.n, axis=1)
     if model.control is not None and task.inputs is not None:
-        if model.control.ndim == 2:
-            driven = task.inputs[:-1] @ model.control.T
-        else:
-            driven = np.einsum("kij,kj->ki", model.control, task.inputs[:-1])
+        driven = apply(model.control, task.inputs[:-1])
         offsets = driven if offsets is None else driven + offsets
     return offsets
 
@@ -66,24 +64,29 @@ class Lowering:
         self.task, self.structure, self.steps = task, task.model._structure, len(task.z)
         missing = None if task.complete else np.isnan(task.z)
         self.whitening = Whitening(self.structure, task.z.shape, missing)
-        self.placements = [
-            Placement(constraint, index, self.steps)
-            for index, constraint in enumerate(task.constraints)
-        ]
+        self.placements: list[Placement] = []
+        for constraint in task.constraints:
+            self.placements.append(Placement(constraint, len(self.placements), self.steps))
 
     def noise_block(self, losses: Losses) -> Block:
-        rows = self.structure.noise_rows
-        # A Gaussian term on the last step's w, which nothing else touches, is harmless, and it
-        # makes the row the same at every step.
-        stop = self.steps - (losses is not PLAIN)
-        return Block(rows, loss_terms(losses, np.zeros(rows.shape[:2]), stop, 1.0))
+        plain = self.structure.noises
+        if losses is PLAIN:
+            return plain
+        terms = loss_terms(losses, plain.terms[0].target, self.steps - 1, 1.0)
+        return Block(plain.coefficients, terms)
 
-    def sensor_block(self, H: Array, targets: Array, losses: Losses) -> Block:
-        whitening = self.whitening
-        if whitening.noise_part is not None:
+    def _white_rows(self, H: Array) -> Array:
+        if self.whitening.noise_part is not None:
             H = np.broadcast_to(H, (self.steps, *H.shape[1:]))
-            H = np.concatenate([H, whitening.noise_part], axis=2)
-        rows = np.ascontiguousarray(whitening.matrices(H))
+            H = np.concatenate([H, self.whitening.noise_part], axis=2)
+        return np.ascontiguousarray(self.whitening.matrices(H))
+
+    def sensor_block(self, H: Array | None, targets: Array, losses: Losses) -> Block:
+        """An `H` of None is the model's own."""
+        whitening = self.whitening
+        rows = self.structure.white_observation if H is None else self._white_rows(H)
+        if rows is None:
+            rows = self._white_rows(as_stack(self.task.model.observation))
         white = np.ascontiguousarray(whitening.residuals(targets))
         exact = whitening.exact
         if exact is None:
@@ -99,12 +102,11 @@ class Lowering:
         A, offsets = as_stack(task.model.transition), known_offsets(task)
         blocks = [
             self.noise_block(task.transition_loss),
-            self.sensor_block(
-                as_stack(task.model.observation), known_targets(task), task.observation_loss
-            ),
+            self.sensor_block(None, known_targets(task), task.observation_loss),
         ]
         for placement in self.placements:
             rows = linear_rows(placement, structure.n)
             blocks.append(limit_block(placement, rows, (A, structure.G, offsets)))
-        prior = Prior(structure.mean, structure.prior_root, structure.informed)
-        return Problem(self.steps, A, structure.G, offsets, prior, blocks, task.is_gaussian)
+        return Problem(
+            self.steps, A, structure.G, offsets, structure.prior, blocks, task.is_gaussian
+        )

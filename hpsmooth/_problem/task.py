@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from hpsmooth._arrays import Array, first_place, to_array, to_inputs
 from hpsmooth._arrays import resolve_indices as resolve
 from hpsmooth._kernels.tallies import all_finite
-from hpsmooth._structure import MAX_SIZE
+from hpsmooth._structure import MAX_SIZE, MAX_STEPS
 from hpsmooth._tables import labels_of
 from hpsmooth.constraints import Constraint, NonlinearConstraint
 from hpsmooth.losses import Gaussian, Loss, StudentT
 from hpsmooth.model import Model
 
-MAX_STEPS = 2**31 - 64
 GAUSSIAN = Gaussian()
 
 # Each loss with the components that it acts on; None for all.

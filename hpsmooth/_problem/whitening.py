@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpsmooth._arrays import Array
+from hpsmooth._kernels.tallies import scale_columns
 from hpsmooth._structure import Structure
 from hpsmooth.linalg._covariance import whiteners
 
@@ -64,7 +65,7 @@ class Whitening:
         else:
             roots = root.values
         seen = np.ones((len(roots), self._m)) if missing is None else (~missing).astype(float)
-        self._diffuse = not structure.informed.all()
+        self._diffuse = not structure.prior.informed.all()
         self._matrices, exact, self._logs = whiteners(roots, seen)
         self.exact = exact if exact.any() else None
 
@@ -92,7 +93,7 @@ class Whitening:
     def residuals(self, residuals: Array) -> Array:
         """Whiten (T, m) residuals. The missing ones come out as NaN."""
         if self._scales is not None:
-            return residuals * self._scales
+            return scale_columns(np.ascontiguousarray(residuals), self._scales)
         if self._missing is None:
             if self.exact is None and len(self._matrices) == 1:
                 return residuals @ self._matrices[0].T

@@ -11,6 +11,7 @@ from libc.string cimport memmove
 
 from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, hps_term
 from hpsmooth._solvers.terms cimport NORM, Cone, Term, allowance, cone_norm, cone_size, is_live
+from hpsmooth._solvers.units cimport find_roundings
 
 cdef double SOFTNESS = 1e-10  # The inverse weight of a term that is held, in posterior variances.
 cdef double PIVOT_FLOOR = 1e-13
@@ -107,18 +108,18 @@ cdef int resume(Newton newton, double tol, int attempts, int* iterations) except
     restore_models(newton.terms)
     while True:
         newton.terms.set_quadratic()
+        previous = energy
         if changed:
             if not attempts:
                 return 0
             attempts, repeats = attempts - 1, 0
             iterations[0] += 1
-            while not newton.factor(PIVOT_FLOOR, first):
+            while not (newton.restart(PIVOT_FLOOR, &energy) if first
+                       else newton.factor(PIVOT_FLOOR, False)):
                 if not newton.escalate():
                     return 0
-        previous = energy
         if first:
-            energy = newton.restart()
-            newton.terms.find_roundings(newton.total.v)
+            find_roundings(newton.terms, newton.total.v)
         else:
             newton.solve(&newton.step, False)
             energy = newton.take(&newton.step, True)

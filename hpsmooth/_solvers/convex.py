@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 
 from hpsmooth._problem.limits import clip_to_bounds
 from hpsmooth._problem.lowering import Lowering
@@ -12,7 +13,7 @@ from hpsmooth._problem.task import PLAIN, Task
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.program import Program
 from hpsmooth._solvers.settings import Monitor, Settings
-from hpsmooth.results import Iteration, SmoothResult, Status
+from hpsmooth.results import Iteration, SmoothResult
 
 MAX_ITER = 200
 
@@ -26,26 +27,29 @@ def _history(records: list[tuple[float, float, float, float]]) -> list[Iteration
     ]
 
 
+def _observer(program: Program, monitor: Monitor) -> Callable[[float, float, float, float], bool]:
+    numbers = itertools.count(1)
+
+    def observer(objective: float, violation: float, gap: float, length: float) -> bool:
+        states = program.states()
+        return monitor(Iteration(next(numbers), objective, violation, gap, length, states))
+
+    return observer
+
+
 def solve_convex(task: Task, settings: Settings, monitor: Monitor | None = None) -> SmoothResult:
     lowering = Lowering(task)
     problem = lowering.linear_problem()
     program = Program(problem, settings.method)
-    observer = None
-    if monitor is not None:
-        numbers = itertools.count(1)
-
-        def observer(objective: float, violation: float, gap: float, length: float) -> bool:
-            return monitor(
-                Iteration(next(numbers), objective, violation, gap, length, program.states())
-            )
-
+    observer = None if monitor is None else _observer(program, monitor)
     outcome = program.solve(settings.tol, settings.max_iter or MAX_ITER, 0, observer)
     status = outcomes.status_of(outcome, program, problem, lowering)
-    solved = status is Status.SUCCESS
-    states, noises, records = program.states(), program.noises(), program.history()
+    solved = outcome == outcomes.SOLVED
+    states, noises, records = program.states(), program.last_noises(), program.history()
     if solved:
         clip_to_bounds(states, lowering.placements)
     misfits = None if task.observation_loss is PLAIN else program.residuals(SENSORS)
+    std, covariances, lagged = outcomes.moments(program, settings)
     return SmoothResult(
         states=states,
         disturbances=lambda: outcomes.disturbances(task, noises),
@@ -59,5 +63,7 @@ def solve_convex(task: Task, settings: Settings, monitor: Monitor | None = None)
         log_likelihood=(
             outcomes.log_likelihood(program, lowering) if problem.gaussian and solved else None
         ),
-        **(outcomes.moments(program, settings) if math.isfinite(program.objective) else {}),
+        std=std,
+        covariances=covariances,
+        lag_one_covariances=lagged,
     )

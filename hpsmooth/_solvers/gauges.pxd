@@ -13,6 +13,7 @@ cdef struct Reading:
     Py_ssize_t worst_step
 
 
+cdef double losses(Terms terms) noexcept nogil
 cdef Reading read_terms(Terms terms, double tol) noexcept nogil
 cdef bint has_drifted(Terms terms, double** v) noexcept nogil
 

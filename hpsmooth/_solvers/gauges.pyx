@@ -4,7 +4,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
 from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, hps_term
-from hpsmooth._solvers.terms cimport RUN, allowance, best_multiplier
+from hpsmooth._solvers.terms cimport NORM, RUN, allowance, best_multiplier, cone_norm, cone_size
 
 
 cdef void read_constraint(Term* term, Py_ssize_t steps, double tol,
@@ -36,6 +36,22 @@ cdef double loss_gap(Term* term, Py_ssize_t steps) noexcept nogil:
             distance = -T.s[k] if best == T.lo else T.t[k] if best == T.hi else best - u
             gap += distance * (T.q[k] - T.m * (best + u) / 2)
     return gap
+
+
+cdef double losses(Terms terms) noexcept nogil:
+    """The cost of the terms that are neither Gaussian nor hard."""
+    cdef Py_ssize_t j, k
+    cdef double u, total = 0
+    cdef hps_term T
+    for j in range(terms.count):
+        T = terms.terms[j].series
+        for k in range(0 if terms.terms[j].hard or T.kind == HPS_CONE else terms.steps):
+            u = best_multiplier(&T, T.q[k])
+            total += u * (T.q[k] - T.m * u / 2) * terms.terms[j].live[k]
+    for j in range(terms.cone_count):
+        for k in range(terms.steps if terms.cones[j].kind == NORM else 0):
+            total += cone_size(&terms.cones[j], k) * cone_norm(&terms.cones[j], k)
+    return total
 
 
 cdef Reading read_terms(Terms terms, double tol) noexcept nogil:

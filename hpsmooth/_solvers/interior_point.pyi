@@ -2,6 +2,7 @@
 
 from typing import final
 
+from hpsmooth._solvers.steps import Stepper
+
 @final
-class InteriorPoint:
-    def __init__(self, *arguments: object) -> None: ...
+class InteriorPoint(Stepper): ...

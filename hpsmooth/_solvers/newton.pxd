@@ -1,6 +1,6 @@
 cimport cython
 
-from hpsmooth._kernels.memory cimport View
+from hpsmooth._kernels.memory cimport Arena, View
 from hpsmooth._kernels.types cimport Table
 from hpsmooth._solvers.terms cimport Terms
 from hpsmooth.linalg._rows cimport Rows
@@ -28,22 +28,23 @@ cdef class Newton:
     cdef list recursions
     cdef const char* objection
     cdef Step total, step
+    cdef Arena noise_arena  # Holds the noises of `total` alone, or is None.
     cdef Request request
-    cdef double** storage
     cdef double** offset_series
     cdef double* prior_gradient
     cdef double* prior_offset
 
-    cdef Step new_step(self) except *
+    cdef Step new_step(self, Arena for_noises) except *
     cdef void load(self) noexcept nogil
     cdef Method first_choice(self) noexcept nogil
     cdef int use(self, Method method) except -1 nogil
     cdef int escalate(self) except -1 nogil
+    cdef double least_pivot(self, double floor) noexcept nogil
     cdef int factor(self, double floor, bint offsets) except -1 nogil
     cdef int solve(self, Step* step, bint partial) except -1 nogil
     cdef int solve_unless(self, double negligible) except -1 nogil
     cdef void set_offsets(self, bint at_zero) noexcept nogil
-    cdef double restart(self) except -1 nogil
+    cdef int restart(self, double floor, double* energy) except -1 nogil
     cdef double take(self, Step* step, bint every) noexcept nogil
     cdef double prior_squares(self, const double* w0) noexcept nogil
     cdef double objective(self) noexcept nogil

@@ -6,22 +6,26 @@ round of iterative refinement shows that the factorization is not accurate.
 """
 
 cimport cython
-from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, isfinite
+from libc.string cimport memcpy
 
 from hpsmooth._kernels.blocks cimport copy
 from hpsmooth._kernels.memory cimport view
 from hpsmooth._kernels.types cimport add_scaled, padded
+from hpsmooth._solvers.gauges cimport losses
+from hpsmooth._solvers.units cimport set_random_forces
 from hpsmooth.linalg._filter cimport Filter
 from hpsmooth.linalg._information cimport Information
+from hpsmooth.linalg._stages cimport rounding
 
 from hpsmooth.linalg._kalman import Kalman
-from hpsmooth.linalg._riccati import Riccati
+from hpsmooth.linalg._moments import RiccatiMoments
 from hpsmooth.linalg._tridiagonal import Tridiagonal
 
 # Squared sizes of a correction, in standard deviations and per step: accurate, mere rounding, and
 # not worth making.
 cdef double ACCURATE = 1e-14, ROUNDING = 1e-20, NEGLIGIBLE = 1e-24
+cdef double LONG_NOISES = 1 << 14  # More than these are not copied into a result, but lent.
 
 
 @cython.final
@@ -40,15 +44,21 @@ cdef class Newton:
             raise ValueError("the shapes of the prior or the offsets do not fit the model")
         if offsets is not None or wanted == INFORMATION:
             self.offset_series = self.rows.arena.series(self.rows.n, terms.steps)
-        self.total, self.step = self.new_step(), self.new_step()
-        self.storage = self.rows.arena.series(self.size, terms.steps)
-        self.request.gradient = <double**>self.rows.arena.take(self.size * sizeof(double*))
+        if <double>terms.steps * self.rows.p > LONG_NOISES:
+            self.noise_arena = Arena()
+        self.total, self.step = self.new_step(self.noise_arena), self.new_step(None)
         self.prior_gradient = self.rows.arena.zeros(padded(self.table, self.prior_size))
         self.prior_offset = self.rows.arena.zeros(padded(self.table, self.rows.n))
 
-    cdef Step new_step(self) except *:
-        return Step(self.rows.arena.series(self.size, self.terms.steps),
-                    self.rows.arena.zeros(padded(self.table, self.prior_size)))
+    cdef Step new_step(self, Arena for_noises) except *:
+        cdef Arena arena = self.rows.arena
+        if for_noises is None:
+            for_noises = arena
+        cdef Py_ssize_t n = self.rows.n, p = self.rows.p, steps = self.terms.steps
+        cdef double** v = <double**>arena.take(self.size * sizeof(double*))
+        memcpy(v, arena.series(n, steps), n * sizeof(double*))
+        memcpy(v + n, for_noises.series(p, steps), p * sizeof(double*))
+        return Step(v, arena.zeros(padded(self.table, self.prior_size)))
 
     cdef void load(self) noexcept nogil:
         cdef Py_ssize_t j, ld = padded(self.table, self.prior_size)
@@ -73,7 +83,8 @@ cdef class Newton:
             with gil:
                 if self.recursions[method] is None:
                     self.recursions[method] = (
-                        Riccati(self.rows, self.offset_series != NULL, True) if method == RICCATI
+                        RiccatiMoments(self.rows, self.offset_series != NULL, True)
+                        if method == RICCATI
                         else Kalman(self.rows) if method == KALMAN
                         else Tridiagonal(self.rows) if method == TRIDIAGONAL
                         else Information(self.rows))
@@ -88,11 +99,12 @@ cdef class Newton:
             return 0
         return self.use(RICCATI if self.method == TRIDIAGONAL else KALMAN)
 
-    cdef int factor(self, double floor, bint offsets) except -1 nogil:
+    cdef double least_pivot(self, double floor) noexcept nogil:
         """A recursion that the user asked for goes on for as long as it has any digits."""
-        if self.wanted != AUTO:
-            floor = 4 * self.size * DBL_EPSILON
-        return self.recursion.factor(floor, offsets)
+        return floor if self.wanted == AUTO else rounding(self.size)
+
+    cdef int factor(self, double floor, bint offsets) except -1 nogil:
+        return self.recursion.factor(self.least_pivot(floor), offsets)
 
     cdef int solve(self, Step* step, bint partial) except -1 nogil:
         """The step for the rows' forces. Unless `partial`, the prior pulls on the current point."""
@@ -105,8 +117,6 @@ cdef class Newton:
             self.request.prior_gradient = self.prior_gradient
             if self.method == INFORMATION:  # It alone obeys the dynamics only approximately.
                 self.set_offsets(False)
-        if self.method != KALMAN:
-            self.rows.find_gradient(partial, self.storage, self.request.gradient)
         return self.recursion.solve(&self.request, step)
 
     cdef int solve_unless(self, double negligible) except -1 nogil:
@@ -140,19 +150,19 @@ cdef class Newton:
                     out[i][k] += (A[j] if j < n else G[j - n]) * v[j][k]
                 out[i][k] -= v[i][k + 1]
 
-    cdef double restart(self) except -1 nogil:
-        """From v = 0, just loaded, step to the minimum of the quadratic models.
+    cdef int restart(self, double floor, double* energy) except -1 nogil:
+        """From v = 0, just loaded, factor and step to the minimum of the quadratic models.
 
-        The recursion has been factored for offsets. Returns the step's energy v'H v.
+        Returns 0 if a pivot fails. `energy` gets the step's v'H v.
         """
         self.request.partial, self.request.prior_gradient = False, NULL
         self.set_offsets(True)
-        if self.method != KALMAN:
-            self.rows.find_gradient(False, self.storage, self.request.gradient)
-        self.recursion.solve(&self.request, &self.total)
-        cdef double energy = (self.terms.move(self.total.v, True)
-                              + self.prior_squares(self.total.prior))
-        return energy if energy >= 0 else INFINITY
+        if not self.recursion.factor_and_solve(self.least_pivot(floor), &self.request, &self.total):
+            return 0
+        energy[0] = self.terms.move(self.total.v, True) + self.prior_squares(self.total.prior)
+        if not energy[0] >= 0:
+            energy[0] = INFINITY
+        return 1
 
     cdef double take(self, Step* step, bint every) noexcept nogil:
         """Move the point and the residuals, as `Terms.move` does. Returns the step's energy."""
@@ -171,14 +181,12 @@ cdef class Newton:
         return total
 
     cdef double objective(self) noexcept nogil:
-        return (self.terms.squares + self.prior_squares(self.total.prior)) / 2 + self.terms.losses()
+        return (self.terms.squares + self.prior_squares(self.total.prior)) / 2 + losses(self.terms)
 
     cdef int sample(self) except -1 nogil:
         """Leave in `step` a pseudo-random vector with the covariance of the factored system."""
-        self.terms.set_random_forces(self.prior_gradient)
-        self.request = Request(self.request.gradient, NULL, self.prior_gradient, NULL, False)
-        if self.method != KALMAN:
-            self.rows.find_gradient(False, self.storage, self.request.gradient)
+        set_random_forces(self.terms, self.prior_gradient)
+        self.request = Request(NULL, self.prior_gradient, NULL, False)
         return self.recursion.solve(&self.request, &self.step)
 
     cdef int least_squares(self, double floor, double contraction) except -1 nogil:
@@ -190,9 +198,8 @@ cdef class Newton:
         cdef int attempt
         cdef Py_ssize_t stage = -1, row = -1
         self.terms.set_quadratic()
-        if not self.factor(floor, True):
+        if not self.restart(floor, &energy):
             return 0
-        energy = self.restart()
         if self.method == KALMAN:  # Later solves see only rounding errors, and cannot judge this.
             stage = (<Filter>self.recursion).contradicted_stage
             row = (<Filter>self.recursion).contradicted_row

@@ -13,6 +13,7 @@ from hpsmooth._problem.stages import Problem
 from hpsmooth._problem.task import PLAIN, Task
 from hpsmooth._solvers.program import Program
 from hpsmooth._solvers.settings import Settings
+from hpsmooth._stacks import apply
 from hpsmooth.constraints import NormBall
 from hpsmooth.errors import InfeasibleError, UnobservableError
 from hpsmooth.results import Status
@@ -60,15 +61,17 @@ def infeasible(lowering: Lowering, source: int | None, stage: int, row: int) -> 
     )
 
 
-def moments(program: Program, settings: Settings) -> dict[str, Any]:
-    """The result's fields for uncertainty."""
-    if settings.covariance is None and not settings.lag_one:
-        return {}
+def moments(program: Program, settings: Settings) -> tuple[Any, Array | None, Array | None]:
+    """The result's `std`, `covariances` and `lag_one_covariances`."""
+    if (settings.covariance is None and not settings.lag_one) or not math.isfinite(
+        program.objective
+    ):
+        return None, None, None
     variances, covariances, lagged, _ = program.moments(
         settings.covariance == "full", settings.lag_one
     )
     std = None if settings.covariance is None else lambda: np.sqrt(variances)
-    return {"std": std, "covariances": covariances, "lag_one_covariances": lagged}
+    return std, covariances, lagged
 
 
 def log_likelihood(program: Program, lowering: Lowering) -> float:
@@ -89,7 +92,7 @@ def multipliers(program: Program, problem: Problem, lowering: Lowering) -> list[
 
 def disturbances(task: Task, white: Array) -> Array:
     root = task.model._structure.noise_root
-    return white @ root[0].T if len(root) == 1 else np.einsum("kij,kj->ki", root, white)
+    return np.ascontiguousarray(apply(root, white))
 
 
 def weights(task: Task, residuals: Array | None) -> Array:

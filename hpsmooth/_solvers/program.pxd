@@ -19,7 +19,7 @@ cdef class Program:
     cdef Terms terms
     cdef Newton newton
     cdef InteriorPoint interior
-    cdef bint gaussian, resumable, scaled, has_statistics, observed
+    cdef bint gaussian, resumable, scaled, has_statistics, observed, iterated
     cdef object observer
     cdef Progress* records
     cdef readonly int recorded  # Not 0 if the interior-point method ran.
@@ -33,6 +33,8 @@ cdef class Program:
     cdef int run_cold(self, double tol, int max_iter) except -1 nogil
     cdef int start(self, bint equalities) except -1 nogil
     cdef int iterate(self, double tol, int max_iter, bint pinned) except -1 nogil
+    cdef tuple record(self, int index)
+    cdef Py_ssize_t width(self, int block) except -1
     cdef void blame(self, Term* term, Py_ssize_t step) noexcept nogil
     cdef void add_multipliers(self, int block, View out) noexcept nogil
     cdef void put_residuals(self, int block, View out) noexcept nogil

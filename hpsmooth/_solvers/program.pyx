@@ -5,14 +5,16 @@ from libc.math cimport INFINITY, NAN
 
 import numpy as np
 
-from hpsmooth._kernels.blocks cimport copy
-from hpsmooth._kernels.memory cimport View, view
+from hpsmooth._kernels.blocks cimport clear, copy
+from hpsmooth._kernels.memory cimport View, lease, series_stride, view
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_restore_subnormals
 from hpsmooth._solvers cimport active_set
 from hpsmooth._solvers.gauges cimport has_drifted
 from hpsmooth._solvers.newton cimport (AUTO, INFEASIBLE, KALMAN, OUT_OF_ITERATIONS, RICCATI, SOLVED,
                                        STALLED, STOPPED, UNOBSERVABLE, UNSUITABLE)
 from hpsmooth._solvers.starting cimport discount_outliers, set_nominal_models
+from hpsmooth._solvers.terms cimport fields
+from hpsmooth._solvers.units cimport find_roundings, find_spreads
 from hpsmooth.linalg._filter cimport Filter
 
 from hpsmooth._kernels.memory import empty
@@ -50,7 +52,8 @@ cdef class Program:
     """
 
     def __init__(self, problem, method="auto"):
-        steps, A, G, offsets, (mean, root, informed), blocks, self.gaussian = problem
+        steps, A, G, offsets, prior, blocks, self.gaussian = fields(problem)
+        mean, root, informed = fields(prior)
         self.terms = Terms(A, G, steps, view(root).columns, blocks)
         self.newton = Newton(self.terms, offsets, mean, root, informed, METHODS.index(method))
         self.records = <Progress*>self.terms.rows.arena.take(RECORDS * sizeof(Progress))
@@ -73,11 +76,11 @@ cdef class Program:
         return outcome
 
     cdef int run(self, double tol, int max_iter, int attempts) except -1 nogil:
-        cdef int outcome = STALLED
+        cdef int outcome = STALLED, limit = max_iter
         cdef bint warm = attempts and self.resumable and self.scaled and not self.terms.cone_count
         self.iterations = self.recorded = 0
         self.solved_by = self.newton.first_choice()
-        self.resumable = self.has_statistics = False
+        self.resumable = self.has_statistics = self.iterated = False
         self.newton.load()
         if not (self.newton.use(self.newton.first_choice()) or self.newton.escalate()):
             return UNSUITABLE
@@ -87,7 +90,12 @@ cdef class Program:
             else:
                 self.newton.load()
         if outcome != SOLVED:
-            outcome = self.run_cold(tol, max_iter + self.iterations)
+            limit += self.iterations
+            outcome = self.run_cold(tol, limit)
+        if self.iterated and self.interior.leaps and outcome in (STALLED, INFEASIBLE):
+            self.newton.load()
+            self.newton.use(self.newton.first_choice()) or self.newton.escalate()
+            outcome = self.run_cold(tol, limit)
         if self.newton.wanted in (AUTO, KALMAN) and (
                 outcome == STALLED and self.solved_by != KALMAN
                 or self.terms.has_equality and self.iterations and (
@@ -118,7 +126,7 @@ cdef class Program:
                 self.newton.method == RICCATI and self.newton.wanted == AUTO)
             return SOLVED
         elif outcome == SOLVED:
-            self.terms.find_roundings(self.newton.total.v)
+            find_roundings(self.terms, self.newton.total.v)
             if not self.terms.has_equality and active_set.is_optimal(self.terms):
                 active_set.update_multipliers(self.terms)
                 return SOLVED
@@ -156,11 +164,12 @@ cdef class Program:
         if self.interior is None:
             with gil:
                 self.interior = InteriorPoint(self.newton)
-        self.terms.find_roundings(self.newton.total.v)
+        find_roundings(self.terms, self.newton.total.v)
         self.newton.sample()
-        self.terms.find_spreads(self.newton.step.v, pinned)
+        find_spreads(self.terms, self.newton.step.v, pinned)
         self.scaled = True
-        self.interior.start(tol, self.observed)
+        self.interior.start(tol, self.observed, not self.iterated)
+        self.iterated = True
         while outcome < 0:
             if self.iterations >= max_iter:
                 outcome = OUT_OF_ITERATIONS
@@ -177,7 +186,8 @@ cdef class Program:
         self.interior.finish()
         if outcome == INFEASIBLE:
             self.blame(self.interior.reading.worst, self.interior.reading.worst_step)
-        elif (outcome == SOLVED and (self.newton.method == KALMAN or self.iterations > 15)
+        elif (outcome == SOLVED and (self.newton.method == KALMAN or self.iterations > 15
+                                     or self.interior.stumbled)
               and has_drifted(self.terms, self.newton.total.v)):
             # The active set is known by now, and from zero one step leads to its solution.
             if self.terms.cone_count:
@@ -194,11 +204,12 @@ cdef class Program:
         """Tell the warm start that the problem's steps have each moved one back."""
         active_set.slide(self.terms)
 
-    def record(self, int index):
+    cdef tuple record(self, int index):
         cdef Progress now = self.records[index]
         return now.objective, now.violation, now.gap, now.length
 
     def history(self):
+        cdef int index
         return [self.record(index) for index in range(self.recorded)]
 
     def method(self):
@@ -220,15 +231,28 @@ cdef class Program:
         return interleave(self.newton.total.v + self.terms.rows.n, self.terms.steps - 1,
                           self.terms.rows.p)
 
+    def last_noises(self):
+        """The same, in any layout. Another solve may overwrite them."""
+        if self.newton.noise_arena is None:
+            return self.noises()
+        cdef Py_ssize_t p = self.terms.rows.p, stride = series_stride(self.terms.steps) * 8
+        memory = lease(self.newton.noise_arena, self.newton.total.v[self.terms.rows.n], p * stride)
+        return np.ndarray((self.terms.steps - 1, p), buffer=memory, strides=(8, stride))
+
     def prior_noises(self):
         array = np.empty(self.newton.prior_size)
         copy(self.newton.total.prior, view(array).data, self.newton.prior_size)
         return array
 
+    cdef Py_ssize_t width(self, int block) except -1:
+        return view(fields(self.terms.blocks[block])[0]).rows
+
     def multipliers(self, int block):
         """(steps, rows): the sum of each row's signed multipliers."""
-        array = np.zeros((self.terms.steps, view(self.terms.blocks[block][0]).rows))
-        self.add_multipliers(block, view(array))
+        array = empty(self.terms.steps, self.width(block))
+        cdef View out = view(array)
+        clear(out.data, out.rows * out.columns)
+        self.add_multipliers(block, out)
         return array
 
     cdef void add_multipliers(self, int block, View out) noexcept nogil:
@@ -252,7 +276,7 @@ cdef class Program:
 
     def residuals(self, int block):
         """(steps, rows): c'v - target for the terms that are not Gaussian; NaN without one."""
-        array = np.full((self.terms.steps, view(self.terms.blocks[block][0]).rows), NAN)
+        array = np.full((self.terms.steps, self.width(block)), NAN)
         self.put_residuals(block, view(array))
         return array
 

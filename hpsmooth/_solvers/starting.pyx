@@ -87,6 +87,18 @@ cdef double starting_product(Terms terms) noexcept nogil:
     return product or fallback
 
 
+cdef bint has_curvature(Terms terms) noexcept nogil:
+    """Whether some term has a quadratic part. In a linear program, leaps go astray."""
+    cdef int j
+    for j in range(terms.rows.count):
+        if terms.groups[j].gaussian:
+            return True
+    for j in range(terms.count):
+        if terms.terms[j].series.m:
+            return True
+    return False
+
+
 cdef void start_term(Term* given, double product, double* unbalanced, Py_ssize_t steps,
                      Py_ssize_t length, bint first) noexcept nogil:
     """Turn a quadratic model into interior variables, and add the change of its force to

@@ -78,10 +78,6 @@ cdef class Terms:
     cdef const double* image(self, int j, double** v, Py_ssize_t first,
                              Py_ssize_t count) noexcept nogil
     cdef double move(self, double** v, bint every) noexcept nogil
-    cdef void set_random_forces(self, double* prior) noexcept nogil
-    cdef void find_spreads(self, double** sample, bint pinned) noexcept nogil
-    cdef void find_roundings(self, double** v) noexcept nogil
-    cdef double losses(self) noexcept nogil
 
 
 cdef inline double best_multiplier(const hps_term* term, double q) noexcept nogil:
@@ -117,3 +113,10 @@ cdef inline double cone_norm(const Cone* cone, Py_ssize_t k) noexcept nogil:
         q = cone.members[i].series.q[k]
         total += fabs(q) if cone.kind == DIAMOND else q * q
     return total if cone.kind == DIAMOND else sqrt(total)
+
+
+cdef inline tuple fields(record):
+    """A named tuple, which Cython then reads as fast as a plain one."""
+    if not isinstance(record, tuple):
+        raise TypeError("expected a tuple")
+    return <tuple>record

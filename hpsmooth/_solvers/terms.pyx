@@ -7,9 +7,7 @@ offsets in the states cost them no digits.
 """
 
 cimport cython
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, isfinite, sqrt
-from libc.stdint cimport int64_t, uint64_t
+from libc.math cimport INFINITY, isfinite
 from libc.string cimport memset
 
 from hpsmooth._kernels.blocks cimport clear, copy
@@ -18,14 +16,12 @@ from hpsmooth._kernels.types cimport (HPS_CONE, HPS_EQUALITY, HPS_GAUSSIAN, HPS_
                                       HPS_TWO_SIDED, hps_summand)
 from hpsmooth.linalg._rows cimport Row
 
-
-cdef inline double draw(uint64_t* state) noexcept nogil:
-    """Uniform with unit variance, from Knuth's MMIX generator."""
-    state[0] = state[0] * 6364136223846793005ULL + 1442695040888963407ULL
-    return <int64_t>state[0] * (1.7320508075688772 / 9223372036854775808.0)
+cdef enum:
+    ONLY = 8, CONE = 10  # Fields of _problem/stages.py's Term.
 
 
-cdef Term read_term(spec, int block, int column, Py_ssize_t steps, View coefficients) except *:
+cdef Term read_term(tuple spec, int block, int column, Py_ssize_t steps,
+                    View coefficients) except *:
     cdef Term term
     memset(&term, 0, sizeof(Term))
     term.block, term.column = block, column
@@ -60,11 +56,12 @@ cdef class Terms:
         cdef View coefficients
         cdef Term term
         for index, block in enumerate(blocks):
-            column = view(block[0]).rows
-            capacity, room = capacity + column, room + column * len(block[1])
-            for place, spec in enumerate(block[1]):
-                if spec[10]:
-                    cones.append((spec[10], index, place))
+            array, specs, _, _ = fields(block)
+            column = view(array).rows
+            capacity, room = capacity + column, room + column * len(specs)
+            for place, spec in enumerate(specs):
+                if fields(spec)[CONE]:
+                    cones.append((fields(spec)[CONE], index, place))
                     capacity += column
         self.rows = Rows(A, G, steps, prior_size, capacity)
         self.table, self.steps, self.length = self.rows.table, steps, self.rows.length
@@ -73,15 +70,17 @@ cdef class Terms:
         self.groups = <Group*>self.rows.arena.cleared(<double>capacity * sizeof(Group))
         cdef Term* spare = self.terms + room  # Gaussian terms fill the array from its end.
         cdef Group* group
-        for index, (array, specs, varying, _) in enumerate(blocks):
+        for index, block in enumerate(blocks):
+            array, specs, varying, _ = fields(block)
             coefficients = view(array)
             for column in range(coefficients.rows):
                 group = &self.groups[self.rows.count]
                 group.first = self.terms + self.count
                 for place, spec in enumerate(specs):
-                    if spec[8] is not None and column not in spec[8]:
+                    only = fields(spec)[ONLY]
+                    if only is not None and column not in only:
                         continue
-                    term = read_term(spec, index, column, steps, coefficients)
+                    term = read_term(fields(spec), index, column, steps, coefficients)
                     term.row, term.place = self.rows.count, place
                     if term.series.kind == HPS_GAUSSIAN:
                         spare -= 1
@@ -251,6 +250,7 @@ cdef class Terms:
         cdef hps_term T
         cdef double* weight
         cdef double* force
+        cdef double q, s, a, least, pull
         self.set_fixed_forces()
         for j in range(self.rows.count):
             if self.rows.rows[j].moving:
@@ -260,10 +260,12 @@ cdef class Terms:
             weight = self.rows.rows[self.terms[j].row].series.weight
             force = self.rows.rows[self.terms[j].row].series.force
             for k in range(self.steps):
+                q, s, a = T.q[k], T.s[k], T.a[k]
                 # The Kalman recursion takes no force without a weight.
-                weight[k] += T.a[k] or (T.s[k] != 0) * T.least_weight
-                force[k] += T.sign * (T.q[k] if T.a[k] == INFINITY
-                                      else T.s[k] + T.a[k] * (T.q[k] - T.m * T.s[k]))
+                least = T.least_weight if s != 0 else 0
+                weight[k] += a if a != 0 else least
+                pull = s + a * (q - T.m * s)
+                force[k] += T.sign * (q if a == INFINITY else pull)
 
     cdef const double* image(self, int j, double** v, Py_ssize_t first,
                              Py_ssize_t count) noexcept nogil:
@@ -308,94 +310,3 @@ cdef class Terms:
             first += count
         self.squares = sums[1]
         return sums[0] + energy
-
-    cdef void set_random_forces(self, double* prior) noexcept nogil:
-        """Forces whose step has the covariance of the posterior."""
-        cdef uint64_t state = 1
-        cdef Py_ssize_t j, k
-        cdef Row* row
-        cdef double weight
-        cdef double* force
-        for j in range(self.rows.count):
-            row = &self.rows.rows[j]
-            force = row.series.force = self.groups[j].force
-            for k in range(self.steps):
-                weight = row.series.weight[k]
-                if weight == 0 or weight == INFINITY:
-                    force[k] = 0
-                else:
-                    force[k] = draw(&state) * (1 if weight == 1 else sqrt(weight))
-        for j in range(self.rows.prior.size):
-            prior[j] = 0 if self.rows.prior.is_diffuse(j) else draw(&state)
-
-    cdef void find_spreads(self, double** sample, bint pinned) noexcept nogil:
-        """Each term's unit, from one draw of the posterior. Follows `find_roundings`.
-
-        A row that the draw does not move takes the unit of the states in it. So do the equalities
-        if they were `pinned` in the draw.
-        """
-        cdef Py_ssize_t i, j, k, first, n = self.rows.n, p = self.rows.p
-        cdef Term* term
-        cdef const double* values
-        cdef double total, distance, size, reach
-        for i in range(n + p):
-            self.extent[i] = fabs(sample[i][(self.steps - 1) // 2])
-            for k in range(self.steps if pinned else 0):
-                self.extent[i] += fabs(sample[i][k]) / self.steps
-            for j in range(p if pinned and i < n and self.rows.intervals else 0):
-                self.extent[i] += fabs(self.rows.G.data[i * p + j])
-        for j in range(self.count):
-            term, total, distance, first = &self.terms[j], 0, 0, 0
-            while first < self.length:
-                values = self.image(term.row, sample, first, min(RUN, self.length - first))
-                for k in range(first, min(first + RUN, self.steps)):
-                    total += term.live[k] * fabs(values[k - first])
-                    distance += fabs(term.series.q[k])
-                first += RUN
-            size = term.rounding / (16 * DBL_EPSILON) + distance / max(term.present, 1)
-            term.spread = 1.25 * total / max(term.present, 1)
-            reach = 0
-            for i in range(n + p):
-                reach += self.rows.rows[term.row].largest[i] * self.extent[i]
-            if term.spread <= 1e-12 * reach or pinned and term.series.kind == HPS_EQUALITY:
-                term.spread = reach
-            if not term.spread > term.rounding:
-                term.spread = size or 1
-            term.scale = min(term.spread, size) or term.spread
-        for j in range(self.cone_count):  # The members of a cone have one unit.
-            total = size = 0
-            for i in range(self.cones[j].count):
-                term = self.cones[j].members[i]
-                total, size = max(total, term.spread), max(size, term.scale)
-            for i in range(self.cones[j].count):
-                self.cones[j].members[i].spread, self.cones[j].members[i].scale = total, size
-
-    cdef void find_roundings(self, double** v) noexcept nogil:
-        cdef Py_ssize_t i, j, k, size = self.rows.n + self.rows.p
-        cdef double extent
-        cdef const double* largest
-        for i in range(size):
-            extent = 0
-            for k in range(self.steps if i < self.rows.n or self.rows.moving_noise else 0):
-                extent = max(extent, fabs(v[i][k]))
-            self.extent[i] = extent
-        for j in range(self.count):
-            largest, extent = self.rows.rows[self.terms[j].row].largest, 0
-            for i in range(size):
-                extent += largest[i] * self.extent[i]
-            self.terms[j].rounding = 16 * DBL_EPSILON * extent
-
-    cdef double losses(self) noexcept nogil:
-        """The cost of the terms that are neither Gaussian nor hard."""
-        cdef Py_ssize_t j, k
-        cdef double u, total = 0
-        cdef hps_term T
-        for j in range(self.count):
-            T = self.terms[j].series
-            for k in range(0 if self.terms[j].hard or T.kind == HPS_CONE else self.steps):
-                u = best_multiplier(&T, T.q[k])
-                total += u * (T.q[k] - T.m * u / 2) * self.terms[j].live[k]
-        for j in range(self.cone_count):
-            for k in range(self.steps if self.cones[j].kind == NORM else 0):
-                total += cone_size(&self.cones[j], k) * cone_norm(&self.cones[j], k)
-        return total

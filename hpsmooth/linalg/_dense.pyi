@@ -25,28 +25,3 @@ class StageSolver:
     def solve(self, vectors: _Array, x0: _Array) -> _Array: ...
     def final_root(self) -> _Array: ...
     def final_spread(self, D: _Array) -> _Array: ...
-
-@final
-class TridiagonalSolver:
-    def __init__(
-        self,
-        diagonal: _Array,
-        lower: _Array,
-        middle: int,
-        B: _Array | None = None,
-        weights: _Array | None = None,
-    ) -> None: ...
-    def solve(self, rhs: _Array) -> _Array: ...
-    def log_determinant(self) -> float: ...
-
-def constrained_step(
-    mu: float,
-    s: _Array,
-    y: _Array,
-    u: _Array,
-    b: _Array,
-    d: _Array,
-    B: _Array,
-    diagonal: _Array,
-    lower: _Array,
-) -> tuple[_Array, _Array, _Array]: ...

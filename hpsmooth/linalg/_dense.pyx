@@ -1,28 +1,18 @@
 """The recursions on explicit matrices, which _factors.py has checked."""
 
 cimport cython
-from libc.float cimport DBL_EPSILON
 
 import numpy as np
 
 from hpsmooth._kernels.blocks cimport clear, copy, copy_columns, transpose
 from hpsmooth._kernels.memory cimport Arena, View, view
-from hpsmooth._kernels.types cimport HPS_CHUNK, HPS_SMALL, Table, add_scaled, multiply_t, padded
+from hpsmooth._kernels.types cimport (HPS_CHUNK, HPS_SMALL, Table, hps_hessian, multiply_t,
+                                      padded)
 from hpsmooth.linalg._information cimport Information
-from hpsmooth.linalg._stages cimport (Hessian, Packed, Recursion, Request, Stages, Step,
-                                      make_packed, repack)
-from hpsmooth.linalg._tridiagonal cimport Chain
+from hpsmooth.linalg._stages cimport (Packed, Recursion, Request, Stages, Step, make_packed,
+                                      not_definite, repack, rounding)
 
 from hpsmooth.linalg._riccati import Riccati
-
-
-cdef double rounding(int order) noexcept nogil:
-    """A pivot below this share of its diagonal entry could be zero."""
-    return 4 * order * DBL_EPSILON
-
-
-cdef not_definite(what, Py_ssize_t stage):
-    return np.linalg.LinAlgError(f"{what} is not positive definite at stage {stage}")
 
 
 cdef once(stack):
@@ -36,6 +26,7 @@ cdef class DenseStages(Stages):
     cdef object weights
     cdef double* ww
     cdef double* chunk
+    cdef double** series  # Of the gradient, the offsets and the step.
 
     def __init__(self, A, G, Q, R, P0, S):
         self.set_dynamics(once(A), once(G), len(A), len(P0))
@@ -52,6 +43,7 @@ cdef class DenseStages(Stages):
             self.S = self.pack(S)
         if self.p <= n <= HPS_SMALL:
             self.chunk = self.arena.zeros(size * (size + 1) // 2 * HPS_CHUNK)
+        self.series = <double**>self.arena.take((2 * size + n) * sizeof(double*))
         copy_columns(n, n, view(P0).data, n, self.prior.curvature, ld)
         for i in range(n):
             self.prior.root[i * (ld + 1)] = self.prior.root_t[i * (ld + 1)] = 1
@@ -61,8 +53,8 @@ cdef class DenseStages(Stages):
         repack(self.table, &packed)
         return packed
 
-    cdef Hessian hessian(self, Py_ssize_t k) noexcept nogil:
-        cdef Hessian H = Hessian(self.Q.data + k * self.Q.step, NULL, self.ww)
+    cdef hps_hessian hessian(self, Py_ssize_t k) noexcept nogil:
+        cdef hps_hessian H = hps_hessian(self.Q.data + k * self.Q.step, NULL, self.ww)
         cdef int j
         if k == self.intervals:
             return H
@@ -78,7 +70,7 @@ cdef class DenseStages(Stages):
     cdef const double* hessians(self, Py_ssize_t first, int count) noexcept nogil:
         cdef Py_ssize_t i, j, k, n = self.n
         cdef Py_ssize_t x_ld = padded(self.table, n), w_ld = padded(self.table, self.p)
-        cdef Hessian H
+        cdef hps_hessian H
         cdef double* out
         for k in range(count):
             H, out = self.hessian(first + k), self.chunk + k
@@ -93,6 +85,9 @@ cdef class DenseStages(Stages):
                     out += HPS_CHUNK
         return self.chunk
 
+    cdef double** gradient(self, bint partial, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
+        return self.series
+
 
 @cython.final
 cdef class StageSolver:
@@ -100,7 +95,6 @@ cdef class StageSolver:
 
     cdef DenseStages stages
     cdef Recursion recursion
-    cdef double** series
     cdef double* vectors
     cdef cython.pymutex lock  # Solves share the recursion's workspace.
 
@@ -109,7 +103,6 @@ cdef class StageSolver:
         self.stages = stages
         self.recursion = Information(stages) if information else Riccati(stages, True, False)
         self.recursion.load()
-        self.series = <double**>stages.arena.take((3 * stages.n + 2 * stages.p) * sizeof(double*))
         self.vectors = stages.arena.zeros(2 * self.recursion.x_ld)
 
     def factor(self):
@@ -124,11 +117,12 @@ cdef class StageSolver:
         cdef int i, n = self.stages.n, size = n + self.stages.p
         answer = np.zeros((size, self.stages.intervals + 1))
         cdef View given = view(vectors), out = view(answer), start = view(x0)
-        cdef Request request = Request(self.series, self.series + size, NULL, self.vectors, False)
-        cdef Step step = Step(self.series + size + n, self.vectors + self.recursion.x_ld)
+        cdef double** series = self.stages.series
+        cdef Request request = Request(series + size, NULL, self.vectors, False)
+        cdef Step step = Step(series + size + n, self.vectors + self.recursion.x_ld)
         with self.lock, nogil:
             for i in range(size + n):
-                self.series[i] = given.data + i * given.columns
+                series[i] = given.data + i * given.columns
             for i in range(size):
                 step.v[i] = out.data + i * out.columns
             clear(self.vectors, 2 * self.recursion.x_ld)
@@ -161,71 +155,3 @@ cdef class StageSolver:
         multiply_t(table, count, count, n, 1, DL, DL, NULL, DL + ld * n, False)
         copy_columns(count, count, DL + ld * n, ld, view(spread).data, count)
         return spread
-
-
-@cython.final
-cdef class TridiagonalSolver:
-    """The factor of a block tridiagonal matrix plus, optionally, B' diag(weights) B."""
-
-    cdef Chain chain
-    cdef cython.pymutex lock
-
-    def __init__(self, diagonal, lower, Py_ssize_t middle, B=None, weights=None):
-        cdef View blocks = view(diagonal), links = view(lower)
-        cdef View rows = View(NULL, 0, 0, 0, 0) if B is None else view(B)
-        cdef const double* scales = NULL if B is None else view(weights).data
-        cdef Chain chain = Chain(blocks.rows, blocks.count, middle)
-        cdef Table table = chain.table
-        cdef Py_ssize_t j, k = 0, turn, n = chain.n, ld = chain.ld, count = rows.rows
-        cdef double* block = chain.arena.zeros(2 * ld * (n + count))
-        cdef double* coupling = block + ld * n
-        cdef double* Bt = coupling + ld * n
-        cdef double* weighted = Bt + ld * count
-        cdef bint definite = True
-        self.chain = chain
-        with nogil:
-            for turn in range(blocks.count):
-                k = chain.block_at(turn)
-                copy_columns(n, n, blocks.data + k * n * n, n, block, ld)
-                if k < middle:
-                    transpose(n, n, links.data + k * n * n, n, coupling, ld)
-                elif k > middle:
-                    copy_columns(n, n, links.data + (k - 1) * n * n, n, coupling, ld)
-                if count:
-                    copy_columns(n, count, rows.data + k * count * n, n, Bt, ld)
-                    for j in range(count):
-                        add_scaled(table, ld, NULL, scales[k * count + j], Bt + j * ld,
-                                   weighted + j * ld)
-                    multiply_t(table, n, n, count, 1, weighted, Bt, block, block, True)
-                definite = chain.eliminate(k, block, coupling, rounding(n))
-                if not definite:
-                    break
-        if not definite:
-            raise not_definite("the block tridiagonal matrix of diagonal and lower", k)
-
-    def solve(self, rhs):
-        """Overwrites the (T, n) right-hand side with the solution, and returns it."""
-        cdef View out = view(rhs)
-        cdef Py_ssize_t k, n = self.chain.n
-        with self.lock, nogil:
-            clear(self.chain.vectors, out.rows * self.chain.ld)
-            for k in range(out.rows):
-                copy(out.data + k * n, self.chain.vector(k), n)
-            self.chain.substitute()
-            for k in range(out.rows):
-                copy(self.chain.vector(k), out.data + k * n, n)
-        return rhs
-
-    def log_determinant(self):
-        return self.chain.log_determinant()
-
-
-def constrained_step(double mu, s, y, u, b, d, B, diagonal, lower):
-    """Eliminating ds and du leaves a system for the new y:
-
-    (C + B' diag(u/s) B) (y + dy) = -d - B'(u + (mu + u b)/s).
-    """
-    solver = TridiagonalSolver(diagonal, lower, len(y) - 1, B, u / s)
-    moved = solver.solve(-d - np.einsum("kl,kln->kn", u + (mu + u * b) / s, B))
-    value = b + np.einsum("kln,kn->kl", B, moved)
-    return -s - value, moved - y, (mu + u * value) / s

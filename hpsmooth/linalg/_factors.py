@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hpsmooth.linalg._dense import StageSolver, TridiagonalSolver, constrained_step
+from hpsmooth.linalg._chains import TridiagonalSolver, constrained_step
+from hpsmooth.linalg._dense import StageSolver
 from hpsmooth.reference import _checks
 from hpsmooth.reference._checks import Array
 
@@ -32,7 +33,7 @@ class _StageFactor:
         if G.shape[2] == 0:  # The recursions want a noise; this one moves nothing.
             G, R, S = np.zeros((*G.shape[:2], 1)), np.ones((len(G), 1)), None
         self._factored = False
-        self._noises = G.shape[2]
+        self._noises, self._has_equality = G.shape[2], len(matrices.D) > 0
         self._solver = StageSolver(self._information, A, G, Q, R, P0, S)
 
     def refactor(self, Q: ArrayLike | None = None, R: ArrayLike | None = None) -> None:
@@ -41,7 +42,7 @@ class _StageFactor:
             self._load(_checks.stage_weights(self._matrices, Q, R))
         self._factored = False
         self._solver.factor()
-        if len(self._matrices.D):
+        if self._has_equality:
             self._factor_equality()
         self._factored = True
 
@@ -131,7 +132,7 @@ class TridiagonalFactor:
 
     `diagonal` is (T, n, n), and `lower[k]` is block (k+1, k). `order` is where the elimination
     starts: "forward" (Rauch, Tung and Striebel), "backward" (Mayne) or at both ends, "two-filter"
-    (Mayne and Fraser).
+    (Mayne and Fraser). The last factors the halves of a long chain on two threads.
     """
 
     def __init__(self, diagonal: ArrayLike, lower: ArrayLike, order: str = "forward") -> None:

@@ -2,8 +2,8 @@
 
 from typing_extensions import disjoint_base
 
-from hpsmooth.linalg._stages import Recursion
+from hpsmooth.linalg._square_root import SquareRoot
 
 @disjoint_base
-class Filter(Recursion):
+class Filter(SquareRoot):
     def __init__(self, *arguments: object) -> None: ...

@@ -1,6 +1,7 @@
 cimport cython
 
-from hpsmooth.linalg._stages cimport Hessian, Packed, Recursion
+from hpsmooth._kernels.types cimport hps_hessian, hps_informer
+from hpsmooth.linalg._stages cimport Packed, Recursion
 
 
 cdef struct Slot:
@@ -18,13 +19,14 @@ cdef class Information(Recursion):
     cdef Packed A, G
     cdef Slot first
     cdef Py_ssize_t slot_size
+    cdef hps_informer unrolled
     cdef bint diagonal
-    cdef double* square
+    cdef double* square  # After `factor`, the root of the last state's predicted covariance.
     cdef double* wide
     cdef double* x
     cdef double* y
     cdef double* costate
     cdef Slot slot(self, Py_ssize_t k) noexcept nogil
-    cdef bint factor_noise(self, Py_ssize_t k, Hessian H, double floor) noexcept nogil
+    cdef bint factor_noise(self, Py_ssize_t k, hps_hessian H, double floor) noexcept nogil
     cdef void times_information(self, const double* U, double alpha, const double* x,
                                 double* out) noexcept nogil

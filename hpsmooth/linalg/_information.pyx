@@ -15,7 +15,7 @@ cimport cython
 from libc.math cimport sqrt
 
 from hpsmooth._kernels.blocks cimport clear, gather, scatter, transpose
-from hpsmooth._kernels.types cimport add_scaled, hps_cholesky, multiply_t
+from hpsmooth._kernels.types cimport add_scaled, hps_cholesky, hps_information, multiply_t
 from hpsmooth.linalg._stages cimport Request, Stages, Step, make_packed, repack
 
 
@@ -24,7 +24,9 @@ cdef class Information(Recursion):
     def __init__(self, Stages stages):
         Recursion.__init__(self, stages)
         cdef Py_ssize_t n = self.n, p = self.p, x_ld = self.x_ld, w_ld = self.w_ld
-        self.diagonal = not (stages.dense_noise or stages.has_cross)
+        if self.table.informer and not stages.has_cross:
+            self.unrolled = self.table.informer(n, p)
+        self.diagonal = not (stages.dense_noise or stages.has_cross or self.unrolled)
         cdef Py_ssize_t noise = w_ld if self.diagonal else w_ld * (p + 1)
         cdef Py_ssize_t cross = w_ld * n if stages.has_cross else 0
         self.slot_size = x_ld * (3 * n + p + 3) + noise + cross + w_ld
@@ -58,11 +60,21 @@ cdef class Information(Recursion):
     cdef int factor(self, double floor, bint offsets) except -1 nogil:
         cdef int n = self.n, p = self.p
         cdef Py_ssize_t k
-        cdef Hessian H
+        cdef hps_hessian H
         cdef Slot slot
         cdef hps_cholesky job
+        cdef hps_information stage
         for k in range(self.intervals + 1):
             H, slot = self.stages.hessian(k), self.slot(k)
+            self.stages.tick(self.stage_work)
+            if self.unrolled and 0 < k < self.intervals:
+                stage = hps_information(floor, H.xx, H.ww, self.A.data + k * self.A.step,
+                                        self.G.data + k * self.G.step, slot.U, slot.Le, slot.Lr,
+                                        slot.FL, slot.U + self.slot_size, NULL)
+                if k == self.intervals - 1:
+                    stage.next_root = self.square
+                if self.unrolled(&stage):  # Otherwise the lines below find what failed.
+                    continue
             job = hps_cholesky(n, n, n if k < self.intervals else 0, True, 1, floor, H.xx, slot.U,
                                self.A.data + k * self.A.step, slot.Le, slot.FL)
             if k == 0:
@@ -80,10 +92,9 @@ cdef class Information(Recursion):
                                slot.U + self.slot_size)
             if not self.table.rect_potrf(&job):
                 return self.fail(k, "the predicted covariance A (Q + P)^-1 A' + G R^-1 G'")
-            self.stages.tick(self.stage_work)
         return 1
 
-    cdef bint factor_noise(self, Py_ssize_t k, Hessian H, double floor) noexcept nogil:
+    cdef bint factor_noise(self, Py_ssize_t k, hps_hessian H, double floor) noexcept nogil:
         """Ls, Lr and GL."""
         cdef Py_ssize_t j, n = self.n, p = self.p, ld = self.x_ld
         cdef Slot slot = self.slot(k)
@@ -117,12 +128,13 @@ cdef class Information(Recursion):
         cdef Py_ssize_t k, ld = self.x_ld, N = self.intervals
         cdef bint cross = self.stages.has_cross
         cdef Slot slot
+        cdef double** gradient = self.stages.gradient(request.partial, 0, N + 1)
         cdef double* tw
         cdef double* ahead
         for k in range(N + 1):
             slot = self.slot(k)
             tw, ahead = slot.t + ld, slot.xbar + self.slot_size
-            gather(n, request.gradient, k, slot.t)
+            gather(n, gradient, k, slot.t)
             if k:
                 self.times_information(slot.U, -1, slot.xbar, slot.t)
             else:
@@ -133,7 +145,7 @@ cdef class Information(Recursion):
                 gather(n, request.offset, k, ahead)
             else:
                 clear(ahead, ld)
-            gather(p, request.gradient + n, k, tw)
+            gather(p, gradient + n, k, tw)
             self.table.trsv_gemv(n, n, slot.Le, slot.FL, slot.t, ahead)
             if cross:
                 self.table.gemv(p, n, -1, slot.Ls, slot.t, tw)

@@ -12,10 +12,10 @@ from libc.string cimport memmove
 
 from hpsmooth._kernels.blocks cimport clear, copy, copy_columns, transpose
 from hpsmooth._kernels.types cimport hps_moments, hps_product, multiply_t, padded
-from hpsmooth.linalg._filter cimport (ABSENT, IDLE, RESOLVE, Change, Filter, Slot, root_of,
-                                      vector_of)
+from hpsmooth.linalg._filter cimport Filter
 from hpsmooth.linalg._roots cimport dot, triangulate_row
 from hpsmooth.linalg._rows cimport Rows
+from hpsmooth.linalg._square_root cimport ABSENT, IDLE, RESOLVE, Change, Slot, root_of, vector_of
 from hpsmooth.linalg._stages cimport Request, Step
 
 
@@ -217,6 +217,7 @@ cdef class Kalman(Filter):
             self.state_root(slot, width, self.roots[0])
             multiply_t(self.table, n, n, width, 1, self.roots[0], self.roots[0], NULL, self.square,
                        True)
+            self.table.mirror(n, self.square, self.x_ld)
             self.put_covariance(self.square, out, k)
             self.stages.tick(40.0 * (self.rows.count + n) * self.size**2)
         return 0

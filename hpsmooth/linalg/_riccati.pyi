@@ -1,9 +1,9 @@
 """Only other compiled modules use this one, through its C interface."""
 
-from typing import final
+from typing_extensions import disjoint_base
 
 from hpsmooth.linalg._stages import Recursion
 
-@final
+@disjoint_base
 class Riccati(Recursion):
     def __init__(self, *arguments: object) -> None: ...

@@ -33,13 +33,16 @@ cdef class Rows(Stages):
     cdef int count, dense_count, entry_count
     cdef Py_ssize_t steps, length
     cdef int* dense
+    cdef double** storage
+    cdef double** gradients
     cdef double* zeros
+    cdef Py_ssize_t cleared  # How many of those are zero so far.
     cdef char* repeat_flags
     cdef hps_summand* summands
     cdef Entry* entries
     cdef hps_summand* entry_summands
     cdef double* chunk
-    cdef bint dense_varying, dense_on_noise, cached
+    cdef bint dense_varying, dense_on_noise, cached, steady
     cdef double* dense_weights
     cdef double* Cx
     cdef double* Cw
@@ -58,4 +61,3 @@ cdef class Rows(Stages):
     cdef void add_dense_rows(self, Py_ssize_t k) noexcept nogil
     cdef void project(self, int j, double** v, Py_ssize_t first, Py_ssize_t count,
                       double* out) noexcept nogil
-    cdef void find_gradient(self, bint partial, double** storage, double** out) noexcept nogil

@@ -9,9 +9,8 @@ from libc.math cimport fabs
 from libc.string cimport memset
 
 from hpsmooth._kernels.blocks cimport clear, copy
-from hpsmooth._kernels.types cimport (HPS_CHUNK, HPS_SERIES_PAD, HPS_SMALL, add_scaled, multiply_t,
-                                      padded)
-from hpsmooth.linalg._stages cimport Hessian
+from hpsmooth._kernels.types cimport (HPS_CHUNK, HPS_SERIES_PAD, HPS_SMALL, add_scaled, hps_hessian,
+                                      multiply_t, padded)
 
 
 cdef inline const double* varying_part(Row* row, int i) noexcept nogil:
@@ -59,6 +58,7 @@ cdef class Rows(Stages):
             self.dense_count += 1
             self.dense_varying |= row.varying
             self.dense_on_noise |= row.on_noise
+        self.moving |= moving
         self.moving_noise |= moving and row.on_noise
         self.may_repeat &= not (moving or row.varying)
         self.count += 1
@@ -69,7 +69,9 @@ cdef class Rows(Stages):
         cdef Py_ssize_t x_ld = padded(self.table, n), w_ld = padded(self.table, p)
         cdef Py_ssize_t entries = (n + p) * (n + p + 1) // 2
         self.has_cross = self.dense_noise = self.dense_on_noise
-        self.zeros = self.arena.zeros(self.length)
+        self.storage = self.arena.series(n + p + 1, self.steps)
+        self.zeros = self.storage[n + p]
+        self.gradients = <double**>self.arena.take((n + p) * sizeof(double*))
         self.summands = <hps_summand*>self.arena.take(max(self.count, n + p) * sizeof(hps_summand))
         self.dense_weights = self.arena.zeros(dense)
         self.Cx, self.Cw = self.arena.zeros(x_ld * dense), self.arena.zeros(w_ld * dense)
@@ -103,10 +105,11 @@ cdef class Rows(Stages):
     cdef void load(self) noexcept nogil:
         """Follows `load_coefficients`, and the setting of each row's weights and `steady`."""
         cdef int j
-        self.cached, self.steady_noise = False, True
+        self.cached, self.steady, self.steady_noise = False, True, True
         for j in range(self.count):
-            if self.rows[j].on_noise and (self.rows[j].varying or not self.rows[j].steady):
-                self.steady_noise = False
+            if self.rows[j].varying or not self.rows[j].steady:
+                self.steady = False
+                self.steady_noise &= not self.rows[j].on_noise
         if self.may_repeat:
             self.find_repeats()
         if self.chunk:
@@ -194,11 +197,13 @@ cdef class Rows(Stages):
         for i in range(n):
             self.dense_diagonal[i] = self.xx[i * (x_ld + 1)]
 
-    cdef Hessian hessian(self, Py_ssize_t k) noexcept nogil:
+    cdef hps_hessian hessian(self, Py_ssize_t k) noexcept nogil:
         cdef int i, j, n = self.n, p = self.p
         cdef Py_ssize_t x_ld = padded(self.table, n), w_ld = padded(self.table, p)
         cdef Row* row
         cdef double* diagonal = self.diagonal
+        if self.steady and self.cached:
+            return hps_hessian(self.xx, self.xw, self.ww)
         self.add_dense_rows(k)
         copy(self.dense_diagonal, diagonal, n + p)
         for j in range(self.count):
@@ -210,7 +215,7 @@ cdef class Rows(Stages):
             self.xx[i * (x_ld + 1)] = diagonal[i]
         for i in range(p):
             self.ww[i * (w_ld + 1)] = diagonal[n + i]
-        return Hessian(self.xx, self.xw, self.ww)
+        return hps_hessian(self.xx, self.xw, self.ww)
 
     cdef void project(self, int j, double** v, Py_ssize_t first, Py_ssize_t count,
                       double* out) noexcept nogil:
@@ -223,10 +228,12 @@ cdef class Rows(Stages):
                 used += 1
         self.table.combine(self.summands, used, first, count, out)
 
-    cdef void find_gradient(self, bint partial, double** storage, double** out) noexcept nogil:
-        """Point `out` at the gradient, which uses `storage` unless it is just one row's force."""
+    cdef double** gradient(self, bint partial, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
+        """Each call starts at the head of the storage, so that short runs stay in the cache."""
+        cdef Py_ssize_t count = (end - first + HPS_SERIES_PAD - 1) & -HPS_SERIES_PAD
         cdef int i, j, used
         cdef Row* row
+        cdef double** out = self.gradients
         for i in range(self.n + self.p):
             used = 0
             for j in range(self.count):
@@ -236,9 +243,11 @@ cdef class Rows(Stages):
                                                       varying_part(row, i), NULL)
                     used += 1
             if used == 0:
-                out[i] = self.zeros
+                clear(self.zeros + self.cleared, max(count - self.cleared, 0))
+                out[i], self.cleared = self.zeros - first, max(count, self.cleared)
             elif used == 1 and self.summands[0].scale == 1 and not self.summands[0].b:
                 out[i] = <double*>self.summands[0].a
             else:
-                self.table.combine(self.summands, used, 0, self.length, storage[i])
-                out[i] = storage[i]
+                self.table.combine(self.summands, used, first, count, self.storage[i])
+                out[i] = self.storage[i] - first
+        return out

@@ -3,30 +3,30 @@
 Such a stage is one linear map. Its matrix is found by sweeping one stage for each unit vector.
 """
 
-from hpsmooth._kernels.blocks cimport clear, gather
-from hpsmooth._kernels.types cimport HPS_SMALL, hps_run, padded
+from libc.string cimport memset
+
+from hpsmooth._kernels.blocks cimport clear, gather, scatter
+from hpsmooth._kernels.types cimport HPS_SERIES_PAD, HPS_SMALL, hps_run
 
 cdef enum:
-    LONG = 48  # Stages that pay for finding the matrix.
-    TALL = 16  # Room for a padded column of 2 HPS_SMALL entries.
+    LONG = 64  # Stages that pay for finding the matrix.
 
 
 cdef struct Probe:
     # One stage's series, each with two steps: n + p of the gradient, then n + p of the step.
     double values[8 * HPS_SMALL]
     double* series[4 * HPS_SMALL]
-    double map[3 * HPS_SMALL * TALL]
-    double weights[TALL]
 
 
-cdef hps_sweep begin_probe(Probe* probe, hps_sweep sweep, Py_ssize_t k) noexcept nogil:
-    """A sweep of stage k alone."""
+cdef hps_sweep begin_run(hps_run* run, Probe* probe, hps_sweep sweep, Py_ssize_t first,
+                         Py_ssize_t end) noexcept nogil:
+    """Lay a run over the whole vectors within [first, end). Returns a sweep of one such stage."""
     cdef int i
+    memset(run, 0, sizeof(hps_run))
+    run.first, run.end = first + (-first & HPS_SERIES_PAD - 1), end - end % HPS_SERIES_PAD
     for i in range(4 * HPS_SMALL):
         probe.series[i] = &probe.values[2 * i]
-    clear(probe.map, 3 * HPS_SMALL * TALL)
-    clear(probe.weights, TALL)
-    sweep.first, sweep.intervals, sweep.slots = 0, 1, sweep.slots + k
+    sweep.first, sweep.intervals, sweep.slots = 0, 1, sweep.slots + first
     return sweep
 
 
@@ -41,75 +41,79 @@ cdef Py_ssize_t run_end(const ptrdiff_t* slots, Py_ssize_t k, Py_ssize_t end,
     return k
 
 
-cdef double backward_run(Table table, const hps_small* small, hps_sweep sweep, int n, int p,
-                         hps_run run) noexcept nogil:
+cdef hps_run backward_run(const hps_small* small, hps_sweep sweep, Py_ssize_t first,
+                          Py_ssize_t end) noexcept nogil:
     cdef Probe probe
-    cdef hps_sweep one = begin_probe(&probe, sweep, run.first)
-    cdef Py_ssize_t i, j, ld = padded(table, 2 * n)
-    cdef double* column
-    cdef const double* pivot = sweep.factors + sweep.slots[run.first] * (p * (p + 1) // 2 + n * p)
+    cdef hps_run run
+    cdef hps_sweep one = begin_run(&run, &probe, sweep, first, end)
+    cdef Py_ssize_t i, j, n = sweep.n, p = sweep.p
+    cdef const double* pivot = sweep.factors + one.slots[0] * (p * (p + 1) // 2 + n * p)
     for j in range(2 * n + p):
-        column = probe.map + j * ld
         clear(probe.values, 8 * HPS_SMALL)
         if j < n:
-            column[j] = 1
+            run.map[j][j] = 1
         else:
             probe.series[j - n][0] = 1
-        small.backward(&one, probe.series, NULL, probe.series + n + p, column)
-        gather(p, probe.series + 2 * n + p, 0, column + n)
+        small.backward(&one, probe.series, NULL, probe.series + n + p, run.map[j])
+        gather(p, probe.series + 2 * n + p, 0, &run.map[j][n])
     for i in range(p):
-        probe.weights[n + i] = 1 / pivot[0]
+        run.weights[i] = 1 / pivot[0]
         pivot += n + p - i
-    run.map, run.weights = probe.map, probe.weights
-    return table.recur(n, &run)
+    run.inputs, run.outputs, run.direction = n + p, p, -1
+    return run
 
 
-cdef double backward_sweep(Table table, const hps_small* small, hps_sweep sweep, int n, int p,
-                           double** gradient, double** offset, double** step,
-                           double* slope) noexcept nogil:
-    cdef Py_ssize_t end, k = sweep.intervals - 1 if sweep.slots and not offset else -1
+cdef double backward_sweep(Table table, const hps_small* small, hps_sweep sweep, double** gradient,
+                           double** offset, double** step, double* slope) noexcept nogil:
+    cdef Py_ssize_t end, first = sweep.first
+    cdef Py_ssize_t k = sweep.intervals - 1 if sweep.slots and not offset else -1
     cdef double energy = 0
-    while k >= LONG:
-        end = run_end(sweep.slots, k, -1, -1)
+    cdef hps_run run
+    while k >= first + LONG:
+        end = run_end(sweep.slots, k, first - 1, -1)
         if k - end >= LONG:
-            sweep.first = k + 1
+            run = backward_run(small, sweep, end + 1, k + 1)
+            run.given, run.out, run.state, sweep.first = gradient, step + sweep.n, slope, run.end
             energy += small.backward(&sweep, gradient, NULL, step, slope)
-            energy += backward_run(table, small, sweep, n, p, hps_run(
-                n + p, p, k, end, -1, NULL, NULL, gradient, step + n, NULL, slope))
-            sweep.intervals = end + 1
+            energy += table.recur(sweep.n, &run)
+            sweep.intervals = run.first
         k = end
-    sweep.first = 0
+    sweep.first = first
     return energy + small.backward(&sweep, gradient, offset, step, slope)
 
 
-cdef void forward_run(Table table, const hps_small* small, hps_sweep sweep, int n, int p,
-                      hps_run run) noexcept nogil:
+cdef hps_run forward_run(const hps_small* small, hps_sweep sweep, Py_ssize_t first,
+                         Py_ssize_t end) noexcept nogil:
     cdef Probe probe
-    cdef hps_sweep one = begin_probe(&probe, sweep, run.first)
-    cdef double[HPS_SMALL] state
-    cdef Py_ssize_t j, ld = padded(table, 2 * n)
+    cdef hps_run run
+    cdef hps_sweep one = begin_run(&run, &probe, sweep, first, end)
+    cdef int j, n = sweep.n, p = sweep.p
     for j in range(n + p):
         clear(probe.values, 8 * HPS_SMALL)
         probe.series[j][0] = 1
         small.forward(&one, NULL, probe.series)
-        gather(n, probe.series, 1, probe.map + j * ld)
-        gather(p, probe.series + n, 0, probe.map + j * ld + n)
-    gather(n, run.states, run.first, state)
-    run.map, run.weights, run.state = probe.map, probe.weights, state
-    table.recur(n, &run)
+        gather(n, probe.series, 1, run.map[j])
+        gather(p, probe.series + n, 0, &run.map[j][n])
+    run.inputs, run.outputs, run.direction = p, p, 1
+    return run
 
 
-cdef void forward_sweep(Table table, const hps_small* small, hps_sweep sweep, int n, int p,
-                        double** offset, double** step) noexcept nogil:
+cdef void forward_sweep(Table table, const hps_small* small, hps_sweep sweep, double** offset,
+                        double** step) noexcept nogil:
     cdef Py_ssize_t end, N = sweep.intervals, k = 0 if sweep.slots and not offset else N
+    cdef double[HPS_SMALL] state
+    cdef hps_run run
     while k <= N - LONG:
         end = run_end(sweep.slots, k, N, 1)
         if end - k >= LONG:
-            sweep.intervals = k
+            run = forward_run(small, sweep, k, end)
+            run.given = run.out = step + sweep.n
+            run.states, run.state, sweep.intervals = step, state, run.first
             small.forward(&sweep, NULL, step)
-            forward_run(table, small, sweep, n, p, hps_run(
-                p, p, k, end, 1, NULL, NULL, step + n, step + n, step, NULL))
-            sweep.first = end
+            gather(sweep.n, step, run.first, state)
+            table.recur(sweep.n, &run)
+            scatter(sweep.n, state, step, run.end)
+            sweep.first = run.end
         k = end
     sweep.intervals = N
     small.forward(&sweep, offset, step)

@@ -1,18 +1,11 @@
 cimport cython
+from libc.float cimport DBL_EPSILON
 
 from hpsmooth._kernels.memory cimport Arena, View
-from hpsmooth._kernels.types cimport Table, hps_moments
-
-
-cdef struct Hessian:
-    # The blocks of one stage. They last until the next stage is asked for.
-    const double* xx  # (n, n), lower triangle
-    const double* xw  # (n, p), or NULL for zero
-    const double* ww  # (p, p), both triangles
+from hpsmooth._kernels.types cimport Table, hps_hessian, hps_moments
 
 
 cdef struct Request:
-    double** gradient       # n + p series
     double** offset         # n series, or NULL for zero
     double* prior_gradient  # the gradient in w0, or NULL for zero
     double* prior_offset    # f0, or NULL for zero
@@ -35,6 +28,13 @@ cdef struct Packed:
 cdef Packed make_packed(Arena arena, Table table, View source, bint transposed) except *
 cdef void repack(Table table, Packed* packed) noexcept nogil
 cdef bint invert(int n, double* matrix, double* out, Py_ssize_t ld) noexcept nogil
+cdef object not_definite(what, Py_ssize_t stage)
+cdef int check_interrupts() except -1
+
+
+cdef inline double rounding(int order) noexcept nogil:
+    """A pivot below this share of its diagonal entry could be zero."""
+    return 4 * order * DBL_EPSILON
 
 
 @cython.final
@@ -62,12 +62,13 @@ cdef class Stages:
     cdef View A, G
     cdef object arrays
     cdef Prior prior
-    cdef bint has_cross, dense_noise, steady_noise, moving_noise, may_repeat
+    cdef bint has_cross, dense_noise, steady_noise, moving, moving_noise, may_repeat
     cdef const char* repeats
     cdef double work
     cdef int set_dynamics(self, A, G, Py_ssize_t intervals, int prior_size) except -1
-    cdef Hessian hessian(self, Py_ssize_t k) noexcept nogil
+    cdef hps_hessian hessian(self, Py_ssize_t k) noexcept nogil
     cdef const double* hessians(self, Py_ssize_t first, int count) noexcept nogil
+    cdef double** gradient(self, bint partial, Py_ssize_t first, Py_ssize_t end) noexcept nogil
     cdef int tick(self, double work) except -1 nogil
 
 
@@ -84,6 +85,8 @@ cdef class Recursion:
     cdef const char* load(self) noexcept nogil
     cdef int factor(self, double floor, bint offsets) except -1 nogil
     cdef int solve(self, const Request* request, Step* step) except -1 nogil
+    cdef int factor_and_solve(self, double floor, const Request* request,
+                              Step* step) except -1 nogil
     cdef int fill_noise(self, Step* step) except -1 nogil
     cdef int moments(self, const hps_moments* out) except -1 nogil
     cdef double log_determinant(self) noexcept nogil

@@ -1,11 +1,8 @@
-from collections.abc import Sized
-from contextvars import ContextVar
 from typing import final
 
 from typing_extensions import disjoint_base
 
 __pyx_capi__: dict[str, object]
-abandoned: ContextVar[Sized]
 
 @final
 class Prior:

@@ -5,7 +5,7 @@ Over stages k = 0 to N, with v = (x, w) and no w at the last stage:
     minimize  sum of v'H v / 2 + g'v,  plus  w0'C w0 / 2 + g0'w0
     subject to  x[k+1] = A x + G w + f  and  x[0] = f0 + root w0.
 
-`Stages` supplies the matrices, a `Request` the vectors, and the answer is a `Step`.
+`Stages` supplies the matrices and g, a `Request` the other vectors, and the answer is a `Step`.
 """
 
 cimport cython
@@ -15,14 +15,25 @@ from libc.math cimport NAN, fabs
 
 from hpsmooth._kernels.blocks cimport clear, copy, copy_columns, gather, transpose
 from hpsmooth._kernels.memory cimport view
-from hpsmooth._kernels.tables cimport table_for
-from hpsmooth._kernels.types cimport add_scaled, multiply, padded
+from hpsmooth._kernels.tables cimport table_for_series
+from hpsmooth._kernels.types cimport add_scaled, hps_hessian, multiply, padded
 
-from contextvars import ContextVar
+from numpy.linalg import LinAlgError
 
-# Signals reach only the main thread. Another stops once the list in this variable has entries.
-abandoned = ContextVar("abandoned", default=())
+from hpsmooth._threads import abandoned
+
 cdef double WORK_BETWEEN_SIGNALS = 1e8  # In flops, roughly.
+
+
+cdef int check_interrupts() except -1:
+    PyErr_CheckSignals()
+    if abandoned.get():
+        raise KeyboardInterrupt
+    return 0
+
+
+cdef object not_definite(what, Py_ssize_t stage):
+    return LinAlgError(f"{what} is not positive definite at stage {stage}")
 
 
 cdef Packed make_packed(Arena arena, Table table, View source, bint transposed) except *:
@@ -144,6 +155,7 @@ cdef class Stages:
     has_cross      some stage may have a block between x and w
     dense_noise    the block on w may be other than diagonal
     steady_noise   those two blocks are the same at every stage
+    moving         the solver changes the Hessians between factorizations
     moving_noise   a partial request may have a gradient in w
     repeats        if not NULL, whether each stage equals the next; only if may_repeat
     """
@@ -156,15 +168,23 @@ cdef class Stages:
                 or self.A.count != 1 and self.A.count != intervals
                 or self.G.count != 1 and self.G.count != intervals):
             raise ValueError("the shapes of the dynamics do not agree")
-        self.table = table_for(self.n)
+        self.table = table_for_series(self.n, intervals)
         self.prior = Prior(self, prior_size)
         return 0
 
-    cdef Hessian hessian(self, Py_ssize_t k) noexcept nogil:
-        return Hessian(NULL, NULL, NULL)
+    cdef hps_hessian hessian(self, Py_ssize_t k) noexcept nogil:
+        """The blocks last until the next stage is asked for."""
+        return hps_hessian(NULL, NULL, NULL)
 
     cdef const double* hessians(self, Py_ssize_t first, int count) noexcept nogil:
         """A run of stages, in the layout of hps_small."""
+        return NULL
+
+    cdef double** gradient(self, bint partial, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
+        """n + p series that hold g at the stages [first, end), until the next call.
+
+        `first` is a multiple of HPS_SERIES_PAD.
+        """
         return NULL
 
     cdef int tick(self, double work) except -1 nogil:
@@ -173,9 +193,7 @@ cdef class Stages:
         if self.work > WORK_BETWEEN_SIGNALS:
             self.work = 0
             with gil:
-                PyErr_CheckSignals()
-                if abandoned.get():
-                    raise KeyboardInterrupt
+                check_interrupts()
         return 0
 
 
@@ -210,6 +228,14 @@ cdef class Recursion:
         """
         return 0
 
+    cdef int factor_and_solve(self, double floor, const Request* request,
+                              Step* step) except -1 nogil:
+        """Both, with offsets. Returns 0 if a pivot fails."""
+        if not self.factor(floor, True):
+            return 0
+        self.solve(request, step)
+        return 1
+
     cdef int fill_noise(self, Step* step) except -1 nogil:
         """Supply the w that partial requests left out of this sum of their steps."""
         return 0
@@ -224,9 +250,8 @@ cdef class Recursion:
 
     cdef void put_covariance(self, double* block, const hps_moments* out,
                              Py_ssize_t k) noexcept nogil:
-        """Write out the covariance of x[k] from a lower triangle, which is filled in."""
+        """Write out the covariance of x[k] from a block with both triangles."""
         cdef Py_ssize_t i, n = self.n
-        self.table.mirror(n, block, self.x_ld)
         for i in range(n):
             block[i * (self.x_ld + 1)] = max(block[i * (self.x_ld + 1)], 0)
             out.variances[k * n + i] = block[i * (self.x_ld + 1)]

@@ -4,9 +4,10 @@ cimport cython
 
 from hpsmooth._kernels.blocks cimport (LogProduct, clear, gather, log_multiply, log_value, scatter,
                                        transpose)
-from hpsmooth._kernels.tables cimport table_for
-from hpsmooth._kernels.types cimport add_scaled, hps_cholesky, multiply, multiply_t, padded
-from hpsmooth.linalg._stages cimport Hessian, Recursion, Request, Stages, Step, invert
+from hpsmooth._kernels.tables cimport table_for_series
+from hpsmooth._kernels.types cimport (add_scaled, hps_cholesky, hps_hessian, multiply, multiply_t,
+                                      padded)
+from hpsmooth.linalg._stages cimport Recursion, Request, Stages, Step, invert
 
 
 @cython.final
@@ -22,7 +23,7 @@ cdef class Chain:
     """
 
     def __init__(self, int n, Py_ssize_t count, Py_ssize_t middle):
-        self.arena, self.table = Arena(), table_for(n)
+        self.arena, self.table = Arena(), table_for_series(n, count - 1)
         self.n, self.last, self.middle, self.ld = n, count - 1, middle, padded(self.table, n)
         self.slot_size = self.ld * (2 * n + 1)
         self.slots = <double*>self.arena.take(<double>count * self.slot_size * sizeof(double))
@@ -135,7 +136,7 @@ cdef class Tridiagonal(Recursion):
             return "initial_cov is singular"
         return NULL
 
-    cdef void substitute_noise(self, Py_ssize_t k, Hessian H) noexcept nogil:
+    cdef void substitute_noise(self, Py_ssize_t k, hps_hessian H) noexcept nogil:
         """own (without H_xx), passed and coupling."""
         cdef int n = self.n
         cdef const double* Et = self.maps + k * self.map_step
@@ -152,7 +153,7 @@ cdef class Tridiagonal(Recursion):
         cdef bint steady = self.stages.steady_noise and not self.map_step
         cdef Py_ssize_t k, N = self.intervals
         cdef const double* incoming
-        cdef Hessian H
+        cdef hps_hessian H
         for k in range(N + 1):
             H = self.stages.hessian(k)
             if k < 2 or k == N or not steady:
@@ -171,15 +172,17 @@ cdef class Tridiagonal(Recursion):
         cdef int i, n = self.n
         cdef Py_ssize_t k, N = self.intervals
         cdef bint noise = self.stages.moving_noise or not request.partial
+        cdef double** gradient = self.stages.gradient(request.partial, 0, N + 1)
         cdef double* b
         for k in range(N + 1):
             b = self.chain.vector(k)
             for i in range(n):
-                b[i] = -request.gradient[i][k]
+                b[i] = -gradient[i][k]
         clear(self.x, n)
         self.stages.prior.add_gradient(request, self.x)
         add_scaled(self.table, n, self.chain.vectors, -1, self.x, self.chain.vectors)
         for k in range(N if noise else 0):
+            gather(n, gradient + n, k, self.w)
             self.move_noise_gradient(request, k)
         self.chain.substitute()
         for k in range(N + 1):
@@ -190,11 +193,10 @@ cdef class Tridiagonal(Recursion):
         return self.stages.tick(N * (40.0 * n * n + 500))
 
     cdef void move_noise_gradient(self, const Request* request, Py_ssize_t k) noexcept nogil:
-        """Take the gradient at w = -E f over to the two states that w lies between."""
+        """Take the gradient in `w`, at w = -E f, over to the two states that w lies between."""
         cdef int n = self.n
         cdef const double* Et = self.maps + k * self.map_step
-        cdef Hessian H
-        gather(n, request.gradient + n, k, self.w)
+        cdef hps_hessian H
         if request.offset:
             H = self.stages.hessian(k)
             gather(n, request.offset, k, self.product)

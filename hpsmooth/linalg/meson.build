@@ -1,6 +1,7 @@
 foreach name : [
-  '_conditioning', '_covariance', '_dense', '_filter', '_information', '_kalman', '_riccati',
-  '_rows', '_runs', '_stages', '_steps', '_sweeps', '_tridiagonal',
+  '_chains', '_conditioning', '_covariance', '_dense', '_filter', '_information', '_kalman',
+  '_moments', '_riccati', '_rows', '_runs', '_square_root', '_stages', '_steps', '_sweeps',
+  '_tridiagonal',
 ]
   py.extension_module(name, name + '.pyx', subdir: 'hpsmooth/linalg', kwargs: extension)
 endforeach

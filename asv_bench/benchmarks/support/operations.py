@@ -30,8 +30,7 @@ def runs_here(name: str) -> bool:
 @contextmanager
 def implementation(name: str) -> Iterator[ModuleType]:
     """`hpsmooth.reference`, or `hpsmooth.linalg` with that kernel table in use."""
-    before = hs.active_kernels()
-    use_kernels(before if name == "reference" else name)
+    before = use_kernels(None if name == "reference" else name)
     try:
         yield reference if name == "reference" else linalg
     finally:

@@ -9,10 +9,14 @@ import os
 import queue
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from hpsmooth._optional import require
-from hpsmooth.linalg._stages import abandoned
+
+# Signals reach only the main thread. Another stops once the list in this variable has entries.
+abandoned: contextvars.ContextVar[Sequence[BaseException]] = contextvars.ContextVar(
+    "abandoned", default=()
+)
 
 # Starting a thread takes as long as a hundred small series, so one that is done waits this many
 # seconds for more work. These are the mailboxes of those that wait.

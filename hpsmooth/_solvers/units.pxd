@@ -1,0 +1,6 @@
+from hpsmooth._solvers.terms cimport Terms
+
+
+cdef void set_random_forces(Terms terms, double* prior) noexcept nogil
+cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil
+cdef void find_roundings(Terms terms, double** v) noexcept nogil
