@@ -92,7 +92,7 @@ class SQP:
 
     def _iterate(self) -> Status | None:
         point, tight = self.point, self._inner_tol <= self._tol / 100
-        step = self.subproblems.solve(point, self._inner_tol)
+        step = self.subproblems.solve(point, self._inner_tol, self._tol)
         if step is None:
             if self._stiffenings >= _ENOUGH_STIFFENINGS and self._last_error == math.inf:
                 raise self._infeasible()

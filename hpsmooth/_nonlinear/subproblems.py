@@ -99,8 +99,12 @@ class Subproblems:
         problem, lowering = self.linearized.problem, self.evaluator.lowering
         outcomes.status_of(outcome, self.solver.program, problem, lowering)
 
-    def solve(self, point: Point, tol: float) -> Step | None:
-        """None if the interior-point method fails on it."""
+    def solve(self, point: Point, tol: float, enough: float = 0.0) -> Step | None:
+        """None if the interior-point method fails on it.
+
+        Rows that repeat each other disagree by the error of their differences. If that is more
+        than `tol` allows, the looser tolerance `enough` serves.
+        """
         forces = None
         if self.curved and self._solves:
             count = len(self.linearized.problem.blocks)
@@ -112,6 +116,8 @@ class Subproblems:
             if outcome == outcomes.UNOBSERVABLE and self.damping is None:
                 self.needs_damping = True
                 self.damp(point, 1e-4)
+            elif outcome <= outcomes.INFEASIBLE and tol < enough:
+                tol = enough
             elif outcome > outcomes.INFEASIBLE or not self.loosen(point):
                 self._raise_for(outcome)
                 return None
