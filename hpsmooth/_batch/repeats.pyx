@@ -10,7 +10,8 @@ from hpsmooth._kernels.memory cimport Arena, View, view
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_moments, hps_restore_subnormals
 from hpsmooth._solvers.interior_point cimport Progress
 from hpsmooth._solvers.newton cimport SOLVED
-from hpsmooth._solvers.program cimport RECORDS, Program, put_columns
+from hpsmooth._solvers.program cimport Program, put_columns
+from hpsmooth._solvers.solver cimport RECORDS
 
 from hpsmooth._problem import stages
 

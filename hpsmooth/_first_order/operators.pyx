@@ -17,7 +17,7 @@ from hpsmooth.linalg._filter cimport Filter
 from hpsmooth.linalg._rows cimport Rows
 from hpsmooth.linalg._stages cimport Step
 
-from hpsmooth._solvers.program import METHODS
+from hpsmooth._solvers.solver import METHODS
 
 # Each step starts from the true residuals, which corrects the last one's rounding errors.
 cdef double PIVOT_FLOOR = 1e-10, CONTRACTION = 1e-10

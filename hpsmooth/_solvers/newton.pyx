@@ -72,8 +72,9 @@ cdef class Newton:
             return self.wanted
         # Its factorization is a quarter of Riccati's when the noise's share need not be redone,
         # but it gives no covariances, and up to four states Riccati's unrolled sweeps beat it.
+        # Beyond 512, inverting G would keep Ctrl-C waiting.
         if (self.terms.count and self.rows.steady_noise and self.rows.p == self.rows.n
-                and not (self.rows.A.step or self.rows.G.step) and self.rows.n > 4):
+                and not (self.rows.A.step or self.rows.G.step) and 4 < self.rows.n <= 512):
             return TRIDIAGONAL
         return RICCATI
 

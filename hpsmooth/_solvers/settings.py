@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from hpsmooth._arrays import to_count, to_number
-from hpsmooth._solvers.program import METHODS
+from hpsmooth._solvers.solver import METHODS
 from hpsmooth.results import Iteration
 
 

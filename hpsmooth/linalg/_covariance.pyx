@@ -5,7 +5,6 @@ Every test is relative to the diagonal, so the units of the components do not ma
 row-major.
 """
 
-from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
 from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memcmp
@@ -15,18 +14,34 @@ import numpy as np
 from hpsmooth._kernels.blocks cimport LogProduct, clear, copy, log_multiply, log_value
 from hpsmooth._kernels.memory cimport View, view
 from hpsmooth.linalg._roots cimport dot
+from hpsmooth.linalg._stages cimport check_interrupts
 
 # How asymmetric or indefinite a correlation matrix may be. It admits single-precision input.
 cdef double SLOPPY = 2e-6
 cdef double WELL_DEFINED = 1e-5  # Plain Cholesky is accurate while its pivots are above this.
 cdef double DEPENDENT = 1e-11    # The share of a row of a root that may be rounding.
+cdef int LARGE = 500             # One matrix of a higher order would keep Ctrl-C waiting.
 
 
-cdef bint cholesky(int n, const double* C, double* L) noexcept nogil:
+cdef inline int poll(bint now) except -1 nogil:
+    """Let Python handle Ctrl-C. A function that is `alert` does so at each row."""
+    if now:
+        with gil:
+            check_interrupts()
+    return 0
+
+
+cdef inline bint is_due(Py_ssize_t k, Py_ssize_t n) noexcept nogil:
+    """About every 10^8 operations on a stack of matrices of order n."""
+    return n > 4 and (k + 1) % (1 + 100_000_000 // (n * n * n)) == 0
+
+
+cdef int cholesky(int n, const double* C, double* L, bint alert) except -1 nogil:
     cdef Py_ssize_t i, j
     cdef double rest
     clear(L, <Py_ssize_t>n * n)
     for i in range(n):
+        poll(alert)
         for j in range(i + 1):
             rest = (C[i * n + j] + C[j * n + i]) / 2 - dot(j, L + i * n, L + j * n)
             if j < i:
@@ -38,13 +53,14 @@ cdef bint cholesky(int n, const double* C, double* L) noexcept nogil:
     return True
 
 
-cdef void echelon(int n, double* B, double* L, double* u) noexcept nogil:
+cdef int echelon(int n, double* B, double* L, double* u, bint alert) except -1 nogil:
     """The lower triangular L with L L' = B B', by reflections of the columns of B."""
     cdef Py_ssize_t i, j, r, used = 0
     cdef double length, along
     cdef double* row
     clear(L, <Py_ssize_t>n * n)
     for i in range(n):
+        poll(alert)
         row = B + i * n
         length = sqrt(dot(n - used, row + used, row + used))
         if not length > DEPENDENT * sqrt(dot(n, row, row)):
@@ -58,9 +74,10 @@ cdef void echelon(int n, double* B, double* L, double* u) noexcept nogil:
                 B[r * n + j] += along * u[j]
             L[r * n + i] = B[r * n + used] if length > 0 else -B[r * n + used]
         used += 1
+    return 0
 
 
-cdef int pivoted_root(int n, const double* C, double* L, double* work) noexcept nogil:
+cdef int pivoted_root(int n, const double* C, double* L, double* work, bint alert) except -1 nogil:
     """Find the rank by Cholesky's method with pivoting, on the correlations."""
     cdef Py_ssize_t i, j, rank, best, size = <Py_ssize_t>n * n
     cdef double* rest = work
@@ -80,6 +97,7 @@ cdef int pivoted_root(int n, const double* C, double* L, double* work) noexcept 
                 rest[i * n + j] = 0
     clear(B, size)
     for rank in range(n):
+        poll(alert)
         best = 0
         for i in range(n):
             if rest[i * n + i] > rest[best * n + best]:
@@ -98,11 +116,11 @@ cdef int pivoted_root(int n, const double* C, double* L, double* work) noexcept 
         if fabs(rest[i]) > SLOPPY:
             return INDEFINITE
         B[i] *= scale[i // n]
-    echelon(n, B, L, rest)
+    echelon(n, B, L, rest, alert)
     return FINE
 
 
-cdef int root(int n, const double* C, double* L, double* work) noexcept nogil:
+cdef int find_root(int n, const double* C, double* L, double* work, bint alert) except -1 nogil:
     cdef Py_ssize_t i, j
     cdef double largest = 0, gap
     for i in range(n):
@@ -114,15 +132,11 @@ cdef int root(int n, const double* C, double* L, double* work) noexcept nogil:
                               if C[i * n + i] > 0 < C[j * n + j]
                               else 16 * n * DBL_EPSILON * largest):
                 return ASYMMETRIC
-    return FINE if cholesky(n, C, L) else pivoted_root(n, C, L, work)
+    return FINE if cholesky(n, C, L, alert) else pivoted_root(n, C, L, work, alert)
 
 
-cdef inline int poll(Py_ssize_t k, Py_ssize_t n) except -1 nogil:
-    """Let Python handle Ctrl-C, about every 10^8 operations on a stack of matrices of order n."""
-    if n > 4 and (k + 1) % (1 + 100_000_000 // (n * n * n)) == 0:
-        with gil:
-            PyErr_CheckSignals()
-    return 0
+cdef int root(int n, const double* C, double* L, double* work) noexcept nogil:
+    return find_root(n, C, L, work, False)
 
 
 def lower_roots(stack):
@@ -135,17 +149,18 @@ def lower_roots(stack):
     cdef double* work = view(scratch).data
     with nogil:
         for k in range(given.count):
-            fault = root(given.rows, given.data + k * size, out + k * size, work)
+            fault = find_root(given.rows, given.data + k * size, out + k * size, work,
+                              given.rows > LARGE)
             if fault:
                 break
-            poll(k, given.rows)
+            poll(is_due(k, given.rows))
     if fault:
         return roots, ("symmetric" if fault == ASYMMETRIC else "positive semi-definite", k)
     return roots, None
 
 
 cdef double whitener(int n, const double* L, const double* seen, double* W, double* exact,
-                     double* work) noexcept nogil:
+                     double* work) except? -1 nogil:
     """Returns the log of the product of the pivots."""
     cdef Py_ssize_t i, j, r, size = <Py_ssize_t>n * n
     cdef double* part = work + size
@@ -157,9 +172,10 @@ cdef double whitener(int n, const double* L, const double* seen, double* W, doub
     if whole:
         copy(L, part, size)
     else:
-        echelon(n, work, part, part + size)
+        echelon(n, work, part, part + size, n > LARGE)
     clear(W, size)
     for i in range(n):
+        poll(n > LARGE)
         exact[i] = seen[i] and part[i * n + i] == 0
         W[i * n + i] = seen[i]
         for r in range(i):
@@ -198,5 +214,5 @@ def whiteners(roots, seen):
             else:
                 logs[k] = whitener(m, L.data + k * L.step, mask.data + k * m, W + k * size,
                                    exact + k * m, work)
-            poll(k, m)
+            poll(is_due(k, m))
     return arrays[0], arrays[1] != 0, arrays[2]
