@@ -265,3 +265,14 @@ def test_memory_stays_flat():
 
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
+
+
+def test_a_callback_has_subnormal_numbers():
+    halves = []
+    hs.smooth(
+        wide(1),
+        [3.0, -3.0],
+        constraints=hs.Bounds(-0.1, 0.1),
+        callback=lambda iteration: halves.append(sys.float_info.min / 2),
+    )
+    assert halves and min(halves) > 0

@@ -28,8 +28,8 @@ from hpsmooth._problem.whitening import Whitening
 from hpsmooth._solvers import outcomes
 from hpsmooth._solvers.convex import MAX_ITER, _history
 from hpsmooth._solvers.program import Program
-from hpsmooth._solvers.solver import METHODS
 from hpsmooth._solvers.settings import Settings
+from hpsmooth._solvers.solver import METHODS
 from hpsmooth.model import Model
 from hpsmooth.results import SmoothResult
 

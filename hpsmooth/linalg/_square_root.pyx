@@ -197,8 +197,10 @@ cdef class SquareRoot(Recursion):
                 self.reach[i] = 0
                 for r in range(self.size):
                     self.reach[i] += fabs(self.F[i + r * ld]) * self.work[r]
-        multiply(self.table, self.size, self.columns, self.size, 1, self.F, self.S, NULL, self.next,
-                 False)
+        for j in range(0, self.columns, 256):  # In panels, between which Ctrl-C is heard.
+            multiply(self.table, self.size, min(self.columns - j, 256), self.size, 1, self.F,
+                     self.S + j * ld, NULL, self.next + j * ld, False)
+            self.stages.tick(2.0 * self.size * self.size * min(self.columns - j, 256))
         for i in range(n if first else 0):
             transpose(self.size, 1, self.F + i, ld, self.c, ld)
             for j in range(first):
