@@ -117,9 +117,11 @@ def to_number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "()"
 ) -> float:
     """A real number in an interval, whose `ends` are written as in mathematics."""
+    if type(value) is float and low < value < high:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
-    if type(value) is not float and not isinstance(value, numbers.Real):
+    if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
     number = _to_float(name, value)
     if not (

@@ -24,17 +24,21 @@ void KERNEL(transpose)(int m, int n, const double *source, ptrdiff_t source_ld, 
 }
 
 void KERNEL(mirror)(int n, double *A, ptrdiff_t ld) {
-    ptrdiff_t j = 0;
-    for (; j + WIDTH <= n; j += WIDTH)
-        for (ptrdiff_t i = 0; i <= j; i += WIDTH) {
+    if (n < WIDTH) {
+        for (ptrdiff_t j = 0; j < n; j++)
+            for (ptrdiff_t i = 0; i < j; i++) A[i + j * ld] = A[j + i * ld];
+        return;
+    }
+    for (int column = 0; column < n; column += WIDTH)
+        for (int row = 0; row <= column; row += WIDTH) {
+            ptrdiff_t i = least(row, n - WIDTH), j = least(column, n - WIDTH);
             vec square[WIDTH];
             load_transposed(square, A + j + i * ld, ld);
             FOR(c, 0, WIDTH) {
                 double *to = A + i + (j + c) * ld;
-                store(to,
-                      i < j ? square[c] : choose(lane_numbers() < (double)c, square[c], load(to)));
+                if (i + WIDTH > j)
+                    square[c] = choose(lane_numbers() < (double)(j + c - i), square[c], load(to));
+                store(to, square[c]);
             }
         }
-    for (; j < n; j++)
-        for (ptrdiff_t i = 0; i < j; i++) A[i + j * ld] = A[j + i * ld];
 }

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpsmooth._kernels.blocks cimport clear, copy
 from hpsmooth._kernels.memory cimport View, lease, series_stride, view
-from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_restore_subnormals
+from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_prefetch, hps_restore_subnormals
 from hpsmooth._solvers cimport active_set
 from hpsmooth._solvers.newton cimport KALMAN, RICCATI
 from hpsmooth._solvers.solver cimport ANSWER_FLOOR
@@ -23,9 +23,12 @@ cdef void put_columns(double** series, Py_ssize_t steps, int count, double* out)
     cdef Py_ssize_t i, k, first = 0
     while first < steps:  # In runs that stay in the cache.
         for i in range(count):
-            for k in range(first, min(first + 128, steps)):
+            if first + 64 <= steps:
+                hps_prefetch(series[i] + first + 32, 32)
+                hps_prefetch(out + (first + 32) * count + 32 * i, 32)
+            for k in range(first, min(first + 32, steps)):
                 out[k * count + i] = series[i][k]
-        first += 128
+        first += 32
 
 
 cdef object interleave(double** series, Py_ssize_t steps, int count):

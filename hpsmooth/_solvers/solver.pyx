@@ -106,7 +106,6 @@ cdef class Solver:
                 self.newton.method == RICCATI and self.newton.wanted == AUTO)
             return SOLVED
         elif outcome == SOLVED:
-            find_roundings(self.terms, self.newton.total.v)
             if not self.terms.has_equality and active_set.is_optimal(self.terms):
                 active_set.update_multipliers(self.terms)
                 return SOLVED
@@ -137,6 +136,8 @@ cdef class Solver:
                     self.blame(&self.terms.terms[j],
                                (<Filter>self.newton.recursion).contradicted_stage)
             return INFEASIBLE
+        if self.terms.count:
+            find_roundings(self.terms, self.newton.total.v)
         return SOLVED
 
     cdef int iterate(self, double tol, int max_iter, bint pinned) except -1 nogil:
@@ -144,7 +145,6 @@ cdef class Solver:
         if self.interior is None:
             with gil:
                 self.interior = InteriorPoint(self.newton)
-        find_roundings(self.terms, self.newton.total.v)
         self.newton.sample()
         find_spreads(self.terms, self.newton.step.v, pinned)
         self.scaled = True

@@ -53,7 +53,7 @@ cdef class Stepper:
             self.last.gap[j] = weighing.gap[j] = 0
         for j in range(self.rows.count):
             row, first = &self.rows.rows[j], 0
-            while row.moving and first < self.terms.length:
+            while row.moving and first < self.terms.steps:
                 count = min(RUN, self.terms.length - first)
                 if row.unit < 0 or row.scales[row.unit] != 1:
                     if phase == HPS_PREDICT or phase == HPS_AIM:
@@ -64,7 +64,8 @@ cdef class Stepper:
                                           row.series.step + first)
                 term = self.terms.groups[j].first
                 while not only_weigh and term != self.terms.groups[j].end:
-                    self.table.pass_over(&term.series, &row.series, first, count, &self.last)
+                    self.table.pass_over(&term.series, &row.series, first,
+                                         min(count, self.terms.steps - first), &self.last)
                     term += 1
                 if then_weigh:
                     self.weigh(j, first, count, &weighing)
@@ -86,7 +87,8 @@ cdef class Stepper:
             clear(row.force + first, count)
         while term != self.terms.groups[j].end:
             sums.shrink = 0
-            self.table.pass_over(&term.series, row, first, count, sums)
+            self.table.pass_over(&term.series, row, first, min(count, self.terms.steps - first),
+                                 sums)
             if term.hard:
                 self.overshoot = max(self.overshoot, sums.shrink / term.scale)
             term += 1

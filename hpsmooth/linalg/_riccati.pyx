@@ -25,7 +25,7 @@ from hpsmooth.linalg._runs cimport backward_sweep, forward_sweep
 from hpsmooth.linalg._stages cimport Stages, make_packed, repack
 
 cdef enum:
-    SPAN_ENTRIES = 1 << 15  # Of the factors and matrices in a span, about.
+    SPAN_ENTRIES = 1 << 15  # What the stages of a span read, about.
 
 
 cdef class Riccati(Recursion):
@@ -64,7 +64,9 @@ cdef class Riccati(Recursion):
         self.x, self.h = self.arena.zeros(self.x_ld), self.arena.zeros(self.x_ld)
         self.w = self.arena.zeros(self.w_ld)
         cdef Py_ssize_t unit = HPS_CHUNK if self.small else HPS_SERIES_PAD
-        self.span = unit * max(SPAN_ENTRIES // (unit * (self.slot_size + n * n)), 1)
+        cdef Py_ssize_t entries = (n + p if self.small and stages.may_repeat
+                                   else self.slot_size + n * n)
+        self.span = unit * max(SPAN_ENTRIES // (unit * entries), 1)
         if self.intervals >= self.span:
             self.discarded = <double*>self.arena.take(self.span * sizeof(double))
             self.nowhere = <double**>self.arena.take((n + p) * sizeof(double*))
