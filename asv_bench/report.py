@@ -25,6 +25,7 @@ PARTS = {
     "scaling": growth.scaling,
     "overhead": calls.overhead,
     "workers": calls.workers,
+    "two-filter": calls.two_filter,
     "threads": calls.threads,
 }
 

@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 import hpsmooth as hs
 from hpsmooth._threads import processors
+from hpsmooth.linalg._chains import TridiagonalSolver
 
 from .page import figure, span, table, verdict
 
@@ -60,6 +61,22 @@ def workers(options: Namespace) -> str:
     return table(
         ["series of 200 steps", "one worker", "two workers", "speed-up", "at least 1.7"], rows
     )
+
+
+def two_filter(options: Namespace) -> str:
+    rows, rng = [], np.random.default_rng(options.seed)
+    for n, count in [(2, 200_000), (8, 20_000), (32, 2_000), (64, 500)]:
+        diagonal = np.tile(4.0 * n * np.eye(n), (count, 1, 1))
+        lower = rng.uniform(-1, 1, (count - 1, n, n))
+        middles = {"forward": count - 1, "two-filter": count // 2}
+        calls = {}
+        for order, middle in middles.items():
+            calls[order, "bare"] = partial(TridiagonalSolver, diagonal, lower, middle)
+            calls[order, "whole"] = partial(hs.linalg.TridiagonalFactor, diagonal, lower, order)
+        times = best_times(calls, 2 * options.effort)
+        gains = (times["forward", part] / times["two-filter", part] for part in ("bare", "whole"))
+        rows.append([n, f"{count:,}", *map(figure, gains)])
+    return table(["n", "blocks", "speed-up of the factorization", "with the input checks"], rows)
 
 
 def threads(options: Namespace) -> str:
