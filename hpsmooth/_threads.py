@@ -82,7 +82,8 @@ def _offer(work: Callable[[], None]) -> None:
 
 
 def run(jobs: Iterable[Callable[[], int]], workers: int, progress: Progress | None) -> None:
-    """The caller's thread is one of the workers. A job returns how many series it finished.
+    """The caller's thread is one of the workers. A job returns how many series it finished, which
+    only `progress` needs.
 
     After an exception, such as Ctrl-C, the caller leaves at once, and the others give up.
     """

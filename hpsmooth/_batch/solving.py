@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpsmooth import _threads as threads
+from hpsmooth import _threads
 from hpsmooth._arrays import to_array
 from hpsmooth._batch.arguments import Argument, Options
 from hpsmooth._batch.convex import Convex
@@ -152,21 +152,21 @@ def solve_batch(
         return 1
 
     joint = _joint(models, series, rows, options) if count and guesses.value is None else None
-    workers = options.workers or (1 if _calls_back(options, models) else threads.processors())
-    progress = threads.Progress(count) if options.progress else None
+    workers = options.workers or (1 if _calls_back(options, models) else _threads.processors())
+    progress = _threads.Progress(count) if options.progress else None
     try:
         if joint is None:
             series.load_all()
             left = list(range(count))
         else:
             jobs = joint.jobs(settings, workers)
-            threads.run(jobs, min(workers, len(jobs)), progress)
+            _threads.run(jobs, min(workers, len(jobs)), progress)
             left = (~joint.outputs.trusted).nonzero()[0].tolist()
         series.release()
         if left:
             _check_room(models, series.lengths, left, settings)
             each = (functools.partial(solve_one, index) for index in left)
-            threads.run(each, min(workers, len(left)), progress)
+            _threads.run(each, min(workers, len(left)), progress)
     finally:
         if progress is not None:
             progress.close()

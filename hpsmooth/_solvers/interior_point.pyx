@@ -32,7 +32,7 @@ cdef double INFEASIBLE_STRAIN = 1e9, INFEASIBLE_COST = 1e14
 cdef double DRIFT_FLOOR = 1e-8, SHAKY_FLOOR = 1e-11, PIVOT_FLOOR = 1e-14
 cdef enum:
     GO_ON = -1
-    MOST_LEAPS = 30
+    MOST_LEAPS = 30  # And as many steps after them.
 
 
 @cython.final

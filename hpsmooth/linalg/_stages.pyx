@@ -20,14 +20,14 @@ from hpsmooth._kernels.types cimport add_scaled, hps_hessian, multiply, padded
 
 from numpy.linalg import LinAlgError
 
-from hpsmooth._threads import abandoned
+from hpsmooth import _threads
 
 cdef double WORK_BETWEEN_SIGNALS = 1e8  # In flops, roughly.
 
 
 cdef int check_interrupts() except -1:
     PyErr_CheckSignals()
-    if abandoned.get():
+    if _threads.abandoned.get():
         raise KeyboardInterrupt
     return 0
 
