@@ -114,7 +114,7 @@ static void check_series(int count) {
     hps_row row = {block(count, 0), block(count, 0)};
     double *product = block(count, 0), error = 0;
     EACH(k, count) term.s[k] += 2, term.a[k] += 2;
-    K->pass_over(&term, &row, 0, count, &(hps_pass){HPS_WEIGH});
+    K->terms->pass_over(&term, &row, 0, count, &(hps_pass){HPS_WEIGH});
     K->combine(&(hps_summand){1, row.weight, term.a}, 1, 0, count, product);
     EACH(k, count)
         error += fabs(product[k] - term.s[k]) + fabs(row.force[k] - row.weight[k] * term.q[k]);

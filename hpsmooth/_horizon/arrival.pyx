@@ -14,8 +14,8 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from hpsmooth._kernels.blocks cimport clear
 from hpsmooth._kernels.memory cimport View, view
-from hpsmooth._kernels.types cimport HPS_EQUALITY, padded
-from hpsmooth._solvers.terms cimport Group, Term, best_multiplier
+from hpsmooth._kernels.types cimport HPS_EQUALITY, hps_term, padded
+from hpsmooth._solvers.terms cimport Group, Term
 from hpsmooth.linalg._square_root cimport RESOLVE
 from hpsmooth.linalg._roots cimport dot, triangulate_row
 from hpsmooth.linalg._rows cimport Row
@@ -28,6 +28,13 @@ cdef double ALIKE = 0.995   # The correlation from which two steps' rows count a
 cdef double OFF_KINK = 1e-5  # In standard deviations.
 cdef double CANCELLED = 1e-10  # A difference this small beside its terms is zero.
 cdef double SQUARABLE = 1e-280  # Of a weight, so that the filter's variance does not overflow.
+
+
+cdef double best_multiplier(const hps_term* term, double q) noexcept nogil:
+    """The u at which the term's maximum is reached."""
+    if term.m > 0:
+        return min(max(q / term.m, term.lo), term.hi)
+    return term.hi if q > 0 else term.lo
 
 
 @cython.final
@@ -71,7 +78,7 @@ cdef class Arrival:
             force = weight * group.gaussian.series.q[0]
         while term != group.end:
             q, u = term.series.q[0], term.series.s[0]
-            if not term.live[0]:
+            if not term.series.live[0]:
                 pass
             elif term.series.kind == HPS_EQUALITY:
                 weight, force = INFINITY, term.series.sign * q
@@ -98,7 +105,7 @@ cdef class Arrival:
         cdef Py_ssize_t i, k, n = self.rows.n, p = self.rows.p
         cdef double now, later, own = 0, shared = 0, total = 0
         cdef bint soft = 0 < term.series.hi < INFINITY
-        if soft or not term.live[1] or row.width > n:
+        if soft or not term.series.live[1] or row.width > n:
             return False
         clear(self.carried_row, n + p)
         for i in range(n):

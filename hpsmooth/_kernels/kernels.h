@@ -13,9 +13,10 @@
 
 enum {
     HPS_SERIES_PAD = 8,
-    HPS_SMALL = 6, /* Riccati sweeps are unrolled up to this many states. */
-    HPS_TILE = 8,  /* Up to this many, a stage's blocks are single tiles. */
-    HPS_CHUNK = 64 /* Stages whose Hessians one call of an unrolled factorization takes. */
+    HPS_SCANNED = 3, /* Up to this many states, substitutions may take a vector of stages. */
+    HPS_SMALL = 6,   /* Riccati sweeps are unrolled up to this many states. */
+    HPS_TILE = 8,    /* Up to this many, a stage's blocks are single tiles. */
+    HPS_CHUNK = 64   /* Stages whose Hessians one call of an unrolled factorization takes. */
 };
 
 /* A recursion has settled when a step changes no entry by more than this, relatively. */
@@ -50,6 +51,11 @@ typedef struct {
     const double *a, *b, *c;
 } hps_summand;
 
+/* The sum and the largest of a series' magnitudes. The latter passes over NaN. */
+typedef struct {
+    double sum, largest;
+} hps_sizes;
+
 /* A row r = c'v + e at every step, with what the Newton system needs of it. */
 typedef struct {
     double *weight, *force;   /* The Newton step minimizes weight dr^2 / 2 + force dr. */
@@ -72,6 +78,7 @@ typedef struct {
     double proximal;     /* Added to m in the Newton matrix alone. */
     double least_weight; /* Added to the weight there, when the force includes u. */
     double *q, *s, *a, *t, *b;
+    char *live; /* Whether it is present at each step. */
 } hps_term;
 
 enum { HPS_WEIGH, HPS_PREDICT, HPS_CORRECT, HPS_LIMIT, HPS_ADVANCE, HPS_AIM, HPS_LEAP };
@@ -88,6 +95,37 @@ typedef struct {
     double gap[3];       /* The sum of the complementarity products, a polynomial in the length. */
     double lifts;        /* What HPS_LEAP added to those products by lifting variables. */
 } hps_pass;
+
+/* How a term's interior variables start. Each product starts near `product`. */
+typedef struct {
+    int central; /* u starts near the middle of its interval, */
+    double room; /* or else near lo, with a at least this. */
+    double product;
+    double *unbalanced; /* Gains the change of the term's force. */
+} hps_start;
+
+/* A constraint's sums of |u q| beyond rounding and of u q beyond what is allowed; its largest q. */
+typedef struct {
+    double gap, strain, excess;
+} hps_breach;
+
+/* Each takes the term's first `count` steps, padding included, or those from `first` on. */
+typedef struct {
+    void (*pass_over)(const hps_term *, const hps_row *, ptrdiff_t first, ptrdiff_t count,
+                      hps_pass *);
+    /* Adds the weights and forces of the term's quadratic model to the row's. */
+    void (*add_model)(const hps_term *, const hps_row *, ptrdiff_t count);
+    /* Adds dr = step[0:count] to the residuals. Returns its weighted squares in that model. */
+    double (*move)(const hps_term *, const double *step, ptrdiff_t first, ptrdiff_t count);
+    /* From that model to interior variables, */
+    void (*start)(const hps_term *, const hps_start *, ptrdiff_t count);
+    /* and back. The weight is 1 where a/s and b/t are below the threshold, and 0 elsewhere. */
+    void (*finish)(const hps_term *, double threshold, ptrdiff_t count);
+    double (*cost)(const hps_term *, ptrdiff_t count);
+    /* By how much a loss at its best multipliers exceeds that at its interior ones. */
+    double (*loss_gap)(const hps_term *, ptrdiff_t count);
+    hps_breach (*breach)(const hps_term *, double rounding, double allowed, ptrdiff_t count);
+} hps_term_kernels;
 
 /* The blocks of one stage's Hessian. */
 typedef struct {
@@ -130,7 +168,22 @@ typedef struct {
     void (*moments)(const hps_sweep *, const double *covariance, const hps_moments *);
 } hps_small;
 
-/* The same for blocks of HPS_TILE rows. Column j of a slot is that of X and then that of L^-T.
+/* Where entry (i, j) of a slot's L lies among those factors. Slots that scans may read are
+ * interleaved, so that a vector holds one entry of consecutive slots. */
+static inline ptrdiff_t hps_small_entry(int n, int p, ptrdiff_t slot, int i, int j) {
+    ptrdiff_t lanes = n <= HPS_SCANNED ? HPS_SERIES_PAD : 1, lane = slot & (lanes - 1);
+    ptrdiff_t size = p * (p + 1) / 2 + n * p, place = j * (n + p) - j * (j - 1) / 2 + i - j;
+    return (slot - lane) * size + place * lanes + lane;
+}
+
+/* Its substitutions for constant A and G, with no offsets and no shared slots. Both ends of the
+ * stages are multiples of the width. */
+typedef struct {
+    double (*backward)(const hps_sweep *, double **gradient, double **step, double *slope);
+    void (*forward)(const hps_sweep *, double **step);
+} hps_scans;
+
+/* The recursion for blocks of HPS_TILE rows. Column j of a slot is that of X and then that of L^-T.
  * V, S and what becomes of them are whole tiles, with both triangles. */
 typedef struct {
     /* Stage k, from the cost to go V of the next. Returns 0 if it failed. */
@@ -193,16 +246,17 @@ typedef struct {
     /* out[0:count] = the sum of the summands over [first, first + count). */
     void (*combine)(const hps_summand *, int summands, ptrdiff_t first, ptrdiff_t count,
                     double *out);
-    void (*pass_over)(const hps_term *, const hps_row *, ptrdiff_t first, ptrdiff_t count,
-                      hps_pass *);
+    hps_sizes (*sizes)(const double *series, ptrdiff_t count);
     /* q += step; sums[0] += the weighted squares of step, sums[1] += those of q. */
     void (*shift)(double *q, const double *weight, const double *step, ptrdiff_t count,
                   double *sums);
     /* For n <= HPS_SMALL. Returns the weighted sum of the squares of the outputs. */
     double (*recur)(int n, const hps_run *);
+    const hps_term_kernels *terms;
 
     /* Each gives its kernels for n states and p noises, or NULL. Each may itself be NULL. */
     const hps_small *(*small)(int n, int p);
+    const hps_scans *(*scans)(int n, int p);
     const hps_tiles *(*tiles)(int n, int p);
     hps_informer (*informer)(int n, int p);
 } hps_kernels;

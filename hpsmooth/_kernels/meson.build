@@ -22,8 +22,8 @@ foreach name, isa : instruction_sets
     ] + cc.get_supported_arguments('-Wno-pass-failed')
     builds += static_library(
       name,
-      'information.c', 'layout.c', 'level2.c', 'level3.c', 'passes.c', 'runs.c', 'series.c',
-      'table.c', 'tiles.c',
+      'information.c', 'layout.c', 'level2.c', 'level3.c', 'passes.c', 'runs.c', 'scans.c',
+      'series.c', 'table.c', 'terms.c', 'tiles.c',
       c_args: arguments,
       gnu_symbol_visibility: 'hidden',
     )

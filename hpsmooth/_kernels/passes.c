@@ -1,25 +1,26 @@
 /* The passes of the predictor-corrector method over a term (see hps_term), a lane to a time step.
  *
- * A term's conditions are  q - m u + a - b = 0,  s a = mu_a  and  t b = mu_b.  Newton's method on
- * them gives
+ * A term's conditions are  q - m u + a - b = 0,  s a = mu_a  and  t b = mu_b.  With the residual
+ * r = q + dq - m u,  c = m + proximal  and  D = c s t + a t + b s,  Newton's method on them gives
  *
- *     du = weight (dq + pull),    weight = 1 / (m + proximal + a/s + b/t),
- *     pull = q - m u + mu_a/s - mu_b/t,
- *     da = (mu_a - a du)/s - a,   db = (mu_b + b du)/t - b.
+ *     D du     = s t r + t mu_a - s mu_b,
+ *     D new_a  = (c t + b) mu_a + a (mu_b - t r),
+ *     D new_b  = (c s + a) mu_b + b (mu_a + s r).
  *
- * The predictor has mu_a = mu_b = 0. Each pass computes these again rather than store them: a long
- * problem waits on memory, not on arithmetic.
+ * A one-sided term has t = 1 and b = mu_b = 0, and the predictor has mu_a = mu_b = 0. Each pass
+ * computes these again rather than store them.
  *
  * Mehrotra's step is PREDICT, CORRECT, LIMIT, ADVANCE. A leap is AIM and LEAP, which take the
  * places of CORRECT and ADVANCE and judge each pair by itself. LEAP goes on to WEIGH.
  */
 #include "vector.h"
 
-/* The variables of WIDTH steps. An absent entry is stored with s = 0 and a = t = b = 1. It is not
- * live, gets no weight and does not move. */
+/* The variables of WIDTH steps. An absent entry is stored with s = 0 and a = t = b = 1. It gets no
+ * weight and does not move. */
 typedef struct {
-    vec live, q, s, a, t, b;
-    vec weight, pull, over_s, over_t;
+    vec s, a, t, b;
+    vec pull, over_D; /* pull = q - m u */
+    vec mu_a, mu_b;
 } entries;
 
 typedef struct {
@@ -32,126 +33,149 @@ INLINE vec plus(int two, vec x, vec y) {
     return x;
 }
 
-INLINE void linearize(int two, const hps_term *T, entries *e) {
-    vec span = e->s * e->t;
-    vec stiffness = (T->m + T->proximal) * span + plus(two, e->a * e->t, e->b * e->s);
-    vec shared = 1 / (span * stiffness), over_span = shared * stiffness;
-    e->weight = e->live * span * (shared * span);
-    e->over_s = over_span * e->t, e->over_t = over_span * e->s;
-    e->pull = e->q - T->m * (T->lo + e->s);
+INLINE vec if_live(entries e, vec live, double absent) {
+    return if_less(splat(0), e.s, live, splat(absent));
+}
+
+/* The predictor's relative changes: of s, and of t with the sign turned. */
+INLINE void predict(const hps_term *T, const hps_row *R, entries e, ptrdiff_t k, vec *rise_s,
+                    vec *fall_t) {
+    vec rate = if_live(e, (T->sign * load_next(R->predicted + k) + e.pull) * e.over_D, 0);
+    *rise_s = rate * e.t, *fall_t = rate * e.s;
+}
+
+/* The share of a relative change that enters the second-order term. */
+INLINE vec believed(int phase, const hps_pass *P, vec change) {
+    if (phase != HPS_AIM && phase != HPS_LEAP) return P->second_order * change;
+    return smaller(larger(change, splat(-2)), splat(2));
+}
+
+INLINE void aim(int phase, const hps_term *T, const hps_row *R, const hps_pass *P, entries *e,
+                ptrdiff_t k) {
+    vec rise_s, fall_t, target = if_live(*e, splat(P->target), 0);
+    predict(T, R, *e, k, &rise_s, &fall_t);
+    vec sa = e->s * e->a, tb = e->t * e->b;
+    e->mu_a = target + (sa + sa * rise_s) * believed(phase, P, rise_s);
+    e->mu_b = target - (tb - tb * fall_t) * believed(phase, P, fall_t);
+}
+
+INLINE int takes_step(int phase) {
+    return phase == HPS_LIMIT || phase == HPS_ADVANCE || phase == HPS_LEAP;
+}
+
+INLINE entries begin(int phase, int two, const hps_term *T, const hps_row *R, const hps_pass *P,
+                     ptrdiff_t k) {
+    entries e = {.s = load_next(T->s + k), .a = load_next(T->a + k), .t = splat(1)};
+    if (two) e.t = load_next(T->t + k), e.b = load_next(T->b + k);
+    e.pull = load_next(T->q + k) - T->m * (T->lo + e.s);
+    e.over_D = 1 / plus(two, ((T->m + T->proximal) * e.s + e.a) * e.t, e.b * e.s);
+    if (takes_step(phase)) aim(phase, T, R, P, &e, k);
+    return e;
 }
 
 INLINE void weigh(int two, const hps_term *T, const hps_row *R, const hps_pass *P, entries e,
                   ptrdiff_t k, tally *sums) {
-    vec u = P->multipliers * e.live * (T->lo + e.s);
-    store(R->weight + k,
-          load(R->weight + k) + e.weight + P->multipliers * T->least_weight * e.live);
-    store(R->force + k, load(R->force + k) + T->sign * (e.weight * e.pull + u));
-    sums->gap[0] += e.live * plus(two, e.s * e.a, e.t * e.b);
+    vec weight = e.s * e.t * e.over_D, force = weight * e.pull;
+    if (P->multipliers)
+        weight += if_live(e, splat(T->least_weight), 0), force += if_live(e, T->lo + e.s, 0);
+    store(R->weight + k, load(R->weight + k) + weight);
+    store(R->force + k, load(R->force + k) + T->sign * force);
+    sums->gap[0] += plus(two, e.s * e.a, if_live(e, e.t * e.b, 0));
 }
-
-/* The predictor's relative change of a variable, as far as a leap believes it. */
-INLINE vec believed(vec change) { return smaller(larger(change, splat(-2)), splat(2)); }
 
 /* The value of x after a leap to (new_x, new_y). If it fell further than y, it stops where its
  * product is the target. The other of the two cannot fall below 3/8 of what it was. */
-INLINE vec landing(vec x, vec y, vec new_x, vec new_y, vec target) {
-    return choose(new_x * y < new_y * x, larger(new_x, smaller(target / new_y, x)), new_x);
+INLINE vec landing(vec x, vec y, vec new_x, vec new_y, double target) {
+    vec least = smaller(rough_quotient(splat(target), new_y), x);
+    return if_less(new_x * y, new_y * x, larger(new_x, least), new_x);
 }
 
 /* Moves e by the whole step, and lifts each product to the target. Returns the lift of u. */
-INLINE vec land(int two, entries *e, vec du, vec da, vec db, vec target, tally *sums) {
-    vec a = e->a + da, b = e->b + db, free_s = e->s + du;
+INLINE vec land(int two, entries *e, vec du, vec a, vec b, double target, tally *sums) {
+    vec zero = {0}, free_s = e->s + du;
+    entries before = *e;
     if (two) { /* Only one of s and t falls, and the other takes up the difference. */
-        mask rises = du > 0;
-        vec x = choose(rises, e->t, e->s), fall = larger(du, -du);
-        vec landed = landing(x, choose(rises, e->b, e->a), x - fall, choose(rises, b, a), target);
-        vec other = choose(rises, e->s, e->t) + (x - landed);
-        e->s = choose(rises, other, landed), e->t = choose(rises, landed, other);
-        vec share = target / (e->s * e->t), lift = e->s - free_s;
-        e->a = larger(a, share * e->t), e->b = larger(b, share * e->s);
-        sums->lifts += (e->a - a) * e->s + (e->b - b) * e->t + larger(lift * e->a, -lift * e->b);
-        return lift;
-    }
-    e->s = landing(e->s, e->a, free_s, a, target), e->a = larger(a, target / e->s);
-    sums->lifts += (e->a - a) * e->s + (e->s - free_s) * e->a;
-    return e->s - free_s;
+        vec x = if_less(zero, du, e->t, e->s), y = if_less(zero, du, e->b, e->a);
+        vec landed = landing(x, y, x - magnitude(du), if_less(zero, du, b, a), target);
+        vec other = if_less(zero, du, e->s, e->t) + (x - landed);
+        e->s = if_less(zero, du, other, landed), e->t = if_less(zero, du, landed, other);
+        e->b = if_live(before, larger(b, rough_quotient(splat(target), e->t)), 1);
+    } else
+        e->s = landing(e->s, e->a, free_s, a, target);
+    e->a = if_live(before, larger(a, rough_quotient(splat(target), e->s)), 1);
+    vec lift = e->s - free_s, lifted = (e->a - a) * e->s;
+    if (two)
+        lifted += if_live(before, (e->b - b) * e->t + larger(lift * e->a, -lift * e->b), 0);
+    else
+        lifted += lift * e->a;
+    sums->lifts += lifted;
+    return lift;
 }
 
-INLINE void pass_at(int phase, int two, const hps_term *T, const hps_row *R, const hps_pass *P,
-                    ptrdiff_t k, tally *sums) {
-    vec zero = {0}, one = splat(1), stored = load_next(T->s + k);
-    entries e = {keep(stored > 0, one),
-                 load_next(T->q + k),
-                 choose(stored > 0, stored, one),
-                 load_next(T->a + k),
-                 one,
-                 zero};
-    if (two) e.t = load_next(T->t + k), e.b = load_next(T->b + k);
-    linearize(two, T, &e);
+INLINE void limit(int two, entries e, vec du, vec da, vec db, tally *sums) {
+    vec sa = e.s * e.a, tb = e.t * e.b;
+    vec shrink = -smaller(du * e.a, da * e.s);
+    shrink = two ? larger(shrink * tb, larger(du * e.b, -db * e.t) * sa) / (sa * tb) : shrink / sa;
+    sums->shrink = larger(sums->shrink, if_live(e, shrink, 0));
+    sums->gap[1] += plus(two, e.s * da + e.a * du, e.t * db - e.b * du);
+    sums->gap[2] += du * plus(two, da, -db);
+}
+
+INLINE void finish(int phase, int two, const hps_term *T, const hps_row *R, const hps_pass *P,
+                   entries e, ptrdiff_t k, tally *sums) {
     if (phase == HPS_WEIGH) return weigh(two, T, R, P, e, k, sums);
-
-    vec du = e.weight * (T->sign * load_next(R->predicted + k) + e.pull);
-    vec fall_a = e.live + du * e.over_s, fall_b = e.live - du * e.over_t; /* -da/a and -db/b */
     if (phase == HPS_PREDICT) {
-        sums->shrink = larger(sums->shrink, larger(fall_a, 1 - fall_a));
-        if (two) sums->shrink = larger(sums->shrink, larger(fall_b, 1 - fall_b) * e.live);
-        sums->gap[2] += du * plus(two, -e.a * fall_a, e.b * fall_b);
+        vec rise_s, fall_t;
+        predict(T, R, e, k, &rise_s, &fall_t);
+        vec fall_a = if_live(e, 1 + rise_s, 0), fall_b = if_live(e, 1 - fall_t, 0);
+        sums->shrink = larger(sums->shrink, larger(fall_a, -rise_s));
+        if (two) sums->shrink = larger(sums->shrink, larger(fall_b, fall_t));
+        sums->gap[2] += e.s * rise_s * plus(two, -e.a * fall_a, e.b * fall_b);
         return;
     }
+    if (!takes_step(phase)) aim(phase, T, R, P, &e, k);
+    vec push = plus(two, e.t * e.mu_a, -e.s * e.mu_b);
+    if (!takes_step(phase))
+        return store(R->force + k, load_next(R->force + k) + T->sign * e.over_D * push);
 
-    vec target = e.live * P->target, rise_s = du * e.over_s, rise_t = -du * e.over_t;
-    if (phase == HPS_AIM || phase == HPS_LEAP)
-        rise_s = believed(rise_s), rise_t = believed(rise_t);
-    else
-        rise_s *= P->second_order, rise_t *= P->second_order;
-    vec push_a = target * e.over_s + rise_s * e.a * fall_a;
-    vec push_b = target * e.over_t + rise_t * e.b * fall_b, push = plus(two, push_a, -push_b);
-    if (phase == HPS_CORRECT || phase == HPS_AIM)
-        return store(R->force + k, load_next(R->force + k) + T->sign * e.weight * push);
-
-    vec dq = T->sign * load_next(R->step + k);
-    du = e.weight * (dq + e.pull + push);
-    vec da = push_a - e.a * (e.live + du * e.over_s);
-    vec db = push_b - e.b * (e.live - du * e.over_t);
-    if (phase == HPS_LIMIT) {
-        vec b = plus(two, splat(!two), e.b), over_ab = 1 / (e.a * b);
-        vec shrink = larger(-du * e.over_s, -da * over_ab * b);
-        if (two) shrink = larger(shrink, larger(du * e.over_t, -db * over_ab * e.a));
-        sums->shrink = larger(sums->shrink, shrink);
-        sums->gap[1] += plus(two, e.s * da + e.a * du, e.t * db - e.b * du);
-        sums->gap[2] += du * plus(two, da, -db);
-        return;
-    }
-
-    e.q += P->length * e.live * dq;
+    double c = T->m + T->proximal;
+    vec dq = if_live(e, T->sign * load_next(R->step + k), 0), r = dq + e.pull;
+    vec du = (e.s * e.t * r + push) * e.over_D;
+    vec a = (plus(two, c * e.t, e.b) * e.mu_a + e.a * plus(two, -e.t * r, e.mu_b)) * e.over_D;
+    vec b = ((c * e.s + e.a) * e.mu_b + e.b * (e.mu_a + e.s * r)) * e.over_D;
+    vec da = if_live(e, a - e.a, 0), db = if_live(e, b - e.b, 0), q = load(T->q + k);
+    if (phase == HPS_LIMIT) return limit(two, e, du, da, db, sums);
     if (phase == HPS_LEAP) {
-        vec lift = land(two, &e, du, da, db, target, sums);
-        sums->shrink = larger(sums->shrink, e.q);
+        vec lift = land(two, &e, du, a, b, P->target, sums);
+        sums->shrink = larger(sums->shrink, q += dq);
         if (!P->multipliers) store(R->force + k, load(R->force + k) + T->sign * lift);
     } else {
+        q += P->length * dq;
         e.s += P->length * du, e.a += P->length * da;
         e.t -= P->length * du, e.b += P->length * db;
     }
-    store(T->q + k, e.q), store(T->s + k, e.live * e.s), store(T->a + k, e.a);
+    store(T->q + k, q), store(T->s + k, e.s), store(T->a + k, e.a);
     if (two) store(T->t + k, e.t), store(T->b + k, e.b);
 }
 
+/* A vector's work is one long chain, so the next vector's is begun before it is finished. */
 INLINE void inequality_pass(int phase, int two, const hps_term *term, const hps_row *row,
                             ptrdiff_t first, ptrdiff_t count, hps_pass *pass) {
     const hps_term T = *term;
     const hps_row R = *row;
     const hps_pass P = *pass;
     tally sums = {{0}};
-    for (ptrdiff_t k = first; k < first + count; k += WIDTH)
-        pass_at(phase, two, &T, &R, &P, k, &sums);
-    /* In one loop the two would make a chain of divisions too long for the processor to overlap. */
-    for (ptrdiff_t k = first; phase == HPS_LEAP && k < first + count; k += WIDTH)
-        pass_at(HPS_WEIGH, two, &T, &R, &P, k, &sums);
+    ptrdiff_t k = first;
+    entries now = begin(phase, two, &T, &R, &P, k);
+    for (; k + WIDTH < first + count; k += WIDTH) {
+        entries next = begin(phase, two, &T, &R, &P, k + WIDTH);
+        finish(phase, two, &T, &R, &P, now, k, &sums);
+        now = next;
+    }
+    finish(phase, two, &T, &R, &P, now, k, &sums);
     if (phase == HPS_PREDICT || phase == HPS_LIMIT || phase == HPS_LEAP)
-        FOR(i, 0, WIDTH)
-            pass->shrink = pass->shrink > sums.shrink[i] ? pass->shrink : sums.shrink[i];
-    if (phase == HPS_WEIGH || phase == HPS_LEAP) pass->gap[0] += total(sums.gap[0]);
+        pass->shrink = greatest(larger(splat(pass->shrink), sums.shrink));
+    if (phase == HPS_WEIGH) pass->gap[0] += total(sums.gap[0]);
     if (phase == HPS_LIMIT) pass->gap[1] += total(sums.gap[1]);
     if (phase == HPS_PREDICT || phase == HPS_LIMIT) pass->gap[2] += total(sums.gap[2]);
     if (phase == HPS_LEAP) pass->lifts += total(sums.lifts);
@@ -174,21 +198,25 @@ static void equality_pass(const hps_term *term, const hps_row *row, ptrdiff_t fi
         }
 }
 
-void KERNEL(pass_over)(const hps_term *term, const hps_row *row, ptrdiff_t first, ptrdiff_t count,
-                       hps_pass *pass) {
+static void run_phase(int phase, const hps_term *term, const hps_row *row, ptrdiff_t first,
+                      ptrdiff_t count, hps_pass *pass) {
 #define CASE(phase)                                                                                \
     case phase:                                                                                    \
-        if (term->kind == HPS_TWO_SIDED)                                                           \
-            inequality_pass(phase, 1, term, row, first, count, pass);                              \
-        else                                                                                       \
-            inequality_pass(phase, 0, term, row, first, count, pass);                              \
-        break;
-    if (term->kind == HPS_EQUALITY)
-        equality_pass(term, row, first, count, pass);
-    else if (term->kind != HPS_CONE)
-        switch (pass->phase) {
-            CASE(HPS_WEIGH)
-            CASE(HPS_PREDICT) CASE(HPS_CORRECT) CASE(HPS_LIMIT) CASE(HPS_ADVANCE) CASE(HPS_AIM)
-                CASE(HPS_LEAP)
-        }
+        return term->kind == HPS_TWO_SIDED                                                         \
+                   ? inequality_pass(phase, 1, term, row, first, count, pass)                      \
+                   : inequality_pass(phase, 0, term, row, first, count, pass);
+    // clang-format off
+    switch (phase) {
+        CASE(HPS_WEIGH) CASE(HPS_PREDICT) CASE(HPS_CORRECT) CASE(HPS_LIMIT) CASE(HPS_ADVANCE)
+        CASE(HPS_AIM) CASE(HPS_LEAP)
+    }
+    // clang-format on
+}
+
+void KERNEL(pass_over)(const hps_term *term, const hps_row *row, ptrdiff_t first, ptrdiff_t count,
+                       hps_pass *pass) {
+    if (term->kind == HPS_EQUALITY) return equality_pass(term, row, first, count, pass);
+    if (term->kind == HPS_CONE) return;
+    run_phase(pass->phase, term, row, first, count, pass);
+    if (pass->phase == HPS_LEAP) run_phase(HPS_WEIGH, term, row, first, count, pass);
 }

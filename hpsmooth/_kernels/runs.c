@@ -8,16 +8,6 @@
 
 enum { ROUNDS = WIDTH == 8 ? 4 : WIDTH == 4 ? 3 : 2 };
 
-/* The values of `distance` steps earlier, from this vector of them and the one before it. */
-INLINE vec delayed(vec now, vec before, int distance, int direction) {
-    return direction > 0 ? window(before, now, WIDTH - distance) : window(now, before, distance);
-}
-
-INLINE void put(double *to, vec value, int direction) {
-    __builtin_prefetch(to + direction * AHEAD);
-    store(to, value);
-}
-
 /* y += M x. The barrier keeps M's entries as scalars in memory, where an FMA can broadcast them. */
 INLINE void add_product(int N, vec *y, const double *M, int ld, const vec *x) {
     __asm__ volatile("" : "+r"(M));
@@ -68,8 +58,8 @@ INLINE double recur(int N, int direction, const hps_run *run) {
         add_product(N, out, run->map[0] + N, 2 * HPS_SMALL, y);
         FOR(i, 0, N) {
             squares += run->weights[i] * out[i] * out[i];
-            if (i < run->outputs) put(run->out[i] + k, out[i], direction);
-            if (run->states) put(run->states[i] + k, y[i], direction);
+            if (i < run->outputs) store_ahead(run->out[i] + k, out[i], direction);
+            if (run->states) store_ahead(run->states[i] + k, y[i], direction);
         }
     }
     add_product(N, u, run->map[0], 2 * HPS_SMALL, before[ROUNDS - 1]);

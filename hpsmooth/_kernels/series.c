@@ -42,3 +42,12 @@ void KERNEL(shift)(double *q, const double *weight, const double *step, ptrdiff_
     }
     sums[0] += total(energy), sums[1] += total(squares);
 }
+
+hps_sizes KERNEL(sizes)(const double *series, ptrdiff_t count) {
+    vec sum = {0}, largest = {0};
+    for (ptrdiff_t k = 0; k < count; k += WIDTH) {
+        vec size = magnitude(load_next(series + k));
+        sum += size, largest = larger(size, largest);
+    }
+    return (hps_sizes){total(sum), greatest(largest)};
+}

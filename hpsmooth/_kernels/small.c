@@ -11,7 +11,10 @@ enum { Z = 2 * HPS_SMALL };
 INLINE int packed(int i, int j) { return i >= j ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i; }
 INLINE int slot_size(int N, int P) { return P * (P + 1) / 2 + N * P; }
 /* Entry (i, j) of L within a slot. */
-INLINE int at(int N, int P, int i, int j) { return j * (N + P) - j * (j - 1) / 2 + i - j; }
+INLINE int at(int N, int P, int i, int j) { return hps_small_entry(N, P, 0, i, j); }
+INLINE double *factor_of(int N, int P, const hps_sweep *sweep, ptrdiff_t k) {
+    return sweep->factors + hps_small_entry(N, P, slot_of(sweep, k), 0, 0);
+}
 /* The place in (x, w) of entry i of z. */
 INLINE int component(int N, int P, int i) { return i < P ? N + i : i - P; }
 
@@ -76,14 +79,17 @@ INLINE ptrdiff_t factor(int N, int P, hps_sweep *state, const double *hessians, 
             diagonal[j] = M[j][j];
         }
 
-        double *L = sweep.factors + slot * slot_size(N, P);
+        double *L = factor_of(N, P, &sweep, k);
+        /* The smallest sizes wait on their divisions, so they start both at once and do less after.
+         */
+        double second = N == 2 ? M[0][0] / (M[0][0] * M[1][1] - M[1][0] * M[1][0]) : 0;
+        if (N == 2 && P == 2 && !(second > 0)) return k; /* The determinant may overflow. */
         FOR(j, 0, P) {
             if (!(M[j][j] > sweep.floor * __builtin_fabs(diagonal[j]))) return k;
-            double inverse = L[at(N, P, j, j)] = 1 / M[j][j];
+            double inverse = L[at(N, P, j, j)] = N == 2 && j ? second : 1 / M[j][j];
             FOR(i, j + 1, N + P) {
                 double ratio = L[at(N, P, i, j)] = M[i][j] * inverse;
-                FOR(l, j + 1,
-                    i + 1) /* The smallest sizes wait on the division: do less after it. */
+                FOR(l, j + 1, i + 1)
                     M[i][l] -= N <= 2 ? M[i][j] * M[l][j] * inverse : ratio * M[l][j];
             }
         }
@@ -108,7 +114,7 @@ INLINE double backward(int N, int P, const hps_sweep *state, double **gradient, 
     FOR(i, 0, N) v[i] = slope[i];
     for (ptrdiff_t k = sweep.intervals - 1; k >= sweep.first; k--) {
         ptrdiff_t slot = slot_of(&sweep, k);
-        const double *L = sweep.factors + slot * slot_size(N, P);
+        const double *L = factor_of(N, P, &sweep, k);
         if (!sweep.slots) fetch_stage(N, P, &sweep, k, -1);
         if (offset)
             FOR(i, 0, N)
@@ -134,7 +140,7 @@ INLINE void forward(int N, int P, const hps_sweep *state, double **offset, doubl
     double z[Z], x[HPS_SMALL], F[HPS_SMALL][Z];
     FOR(i, 0, N) z[P + i] = step[i][sweep.first];
     for (ptrdiff_t k = sweep.first; k < sweep.intervals; k++) {
-        const double *L = sweep.factors + slot_of(&sweep, k) * slot_size(N, P);
+        const double *L = factor_of(N, P, &sweep, k);
         if (!sweep.slots) fetch_stage(N, P, &sweep, k, 1);
         load_dynamics(N, P, &sweep, k, F);
         FOR(back, 0, P) {
@@ -200,7 +206,7 @@ INLINE void moments(int N, int P, const hps_sweep *state, const double *covarian
     for (ptrdiff_t k = 0; k < sweep.intervals; k++) {
         put_covariance(N, S, &out, k);
         if (!(settled && sweep.slots[k] == sweep.slots[k - 1])) {
-            const double *L = sweep.factors + slot_of(&sweep, k) * slot_size(N, P);
+            const double *L = factor_of(N, P, &sweep, k);
             if (!sweep.slots) fetch_stage(N, P, &sweep, k, 1);
             if (out.noises) {
                 FOR(i, 0, P)

@@ -15,10 +15,12 @@ const hps_kernels KERNEL(kernels) = {
     .transpose = KERNEL(transpose),
     .mirror = KERNEL(mirror),
     .combine = KERNEL(combine),
-    .pass_over = KERNEL(pass_over),
+    .sizes = KERNEL(sizes),
     .shift = KERNEL(shift),
     .recur = KERNEL(recur),
+    .terms = &KERNEL(terms),
     .small = KERNEL(small),
+    .scans = KERNEL(scans),
     .tiles = KERNEL(tiles),
     .informer = KERNEL(informer),
 };

@@ -31,6 +31,9 @@ cdef extern from "kernels.h" nogil:
         const double* b
         const double* c
 
+    ctypedef struct hps_sizes:
+        double sum, largest
+
     ctypedef struct hps_row:
         double* weight
         double* force
@@ -45,12 +48,32 @@ cdef extern from "kernels.h" nogil:
         double* a
         double* t
         double* b
+        char* live
 
     ctypedef struct hps_pass:
         int phase
         double multipliers, target, second_order, length, shrink
         double gap[3]
         double lifts
+
+    ctypedef struct hps_start:
+        int central
+        double room, product
+        double* unbalanced
+
+    ctypedef struct hps_breach:
+        double gap, strain, excess
+
+    ctypedef struct hps_term_kernels:
+        void (*pass_over)(
+            const hps_term*, const hps_row*, ptrdiff_t, ptrdiff_t, hps_pass*) noexcept nogil
+        void (*add_model)(const hps_term*, const hps_row*, ptrdiff_t) noexcept nogil
+        double (*move)(const hps_term*, const double*, ptrdiff_t, ptrdiff_t) noexcept nogil
+        void (*start)(const hps_term*, const hps_start*, ptrdiff_t) noexcept nogil
+        void (*finish)(const hps_term*, double, ptrdiff_t) noexcept nogil
+        double (*cost)(const hps_term*, ptrdiff_t) noexcept nogil
+        double (*loss_gap)(const hps_term*, ptrdiff_t) noexcept nogil
+        hps_breach (*breach)(const hps_term*, double, double, ptrdiff_t) noexcept nogil
 
     ctypedef struct hps_hessian:
         const double* xx
@@ -83,6 +106,12 @@ cdef extern from "kernels.h" nogil:
         double (*backward)(const hps_sweep*, double**, double**, double**, double*) noexcept nogil
         void (*forward)(const hps_sweep*, double**, double**) noexcept nogil
         void (*moments)(const hps_sweep*, const double*, const hps_moments*) noexcept nogil
+
+    ptrdiff_t hps_small_entry(int n, int p, ptrdiff_t slot, int i, int j)
+
+    ctypedef struct hps_scans:
+        double (*backward)(const hps_sweep*, double**, double**, double*) noexcept nogil
+        void (*forward)(const hps_sweep*, double**) noexcept nogil
 
     ctypedef struct hps_tiles:
         int (*factor)(
@@ -131,11 +160,12 @@ cdef extern from "kernels.h" nogil:
         void (*transpose)(int, int, const double*, ptrdiff_t, double*, ptrdiff_t) noexcept nogil
         void (*mirror)(int, double*, ptrdiff_t) noexcept nogil
         void (*combine)(const hps_summand*, int, ptrdiff_t, ptrdiff_t, double*) noexcept nogil
-        void (*pass_over)(
-            const hps_term*, const hps_row*, ptrdiff_t, ptrdiff_t, hps_pass*) noexcept nogil
+        hps_sizes (*sizes)(const double*, ptrdiff_t) noexcept nogil
         void (*shift)(double*, const double*, const double*, ptrdiff_t, double*) noexcept nogil
         double (*recur)(int, const hps_run*) noexcept nogil
+        const hps_term_kernels* terms
         const hps_small* (*small)(int, int) noexcept nogil
+        const hps_scans* (*scans)(int, int) noexcept nogil
         const hps_tiles* (*tiles)(int, int) noexcept nogil
         hps_informer (*informer)(int, int) noexcept nogil
 

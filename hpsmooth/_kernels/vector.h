@@ -62,17 +62,30 @@ INLINE vec choose(mask where, vec yes, vec no) {
 /* A load from a series that is read forward. Processors fetch too little ahead by themselves. */
 INLINE vec load_next(const double *from) { return __builtin_prefetch(from + AHEAD), load(from); }
 
-/* Like x > y ? x : y, and x < y ? x : y, lane by lane. */
+/* Lane by lane: x > y ? x : y,  x < y ? x : y,  x < y ? yes : no,  and x / y to four digits. */
 #if HPS_WIDTH == 8
 INLINE vec larger(vec x, vec y) { return _mm512_max_pd(x, y); }
 INLINE vec smaller(vec x, vec y) { return _mm512_min_pd(x, y); }
-#elif HPS_WIDTH == 4
+INLINE vec if_less(vec x, vec y, vec yes, vec no) {
+    return _mm512_mask_blend_pd(_mm512_cmp_pd_mask(x, y, _CMP_LT_OQ), no, yes);
+}
+INLINE vec rough_quotient(vec x, vec y) { return x * _mm512_rcp14_pd(y); }
+#else
+#if HPS_WIDTH == 4
 INLINE vec larger(vec x, vec y) { return _mm256_max_pd(x, y); }
 INLINE vec smaller(vec x, vec y) { return _mm256_min_pd(x, y); }
 #else
 INLINE vec larger(vec x, vec y) { return choose(x > y, x, y); }
 INLINE vec smaller(vec x, vec y) { return choose(x < y, x, y); }
 #endif
+INLINE vec if_less(vec x, vec y, vec yes, vec no) { return choose(x < y, yes, no); }
+INLINE vec rough_quotient(vec x, vec y) { return x / y; }
+#endif
+INLINE vec magnitude(vec x) { return (vec)((mask)x & ~(mask)splat(-0.0)); }
+INLINE vec root(vec x) {
+    FOR(i, 0, WIDTH) x[i] = __builtin_sqrt(x[i]);
+    return x;
+}
 
 INLINE ptrdiff_t padded(ptrdiff_t rows) { return (rows + WIDTH - 1) & -(ptrdiff_t)WIDTH; }
 INLINE int least(int a, int b) { return a < b ? a : b; }
@@ -94,8 +107,23 @@ INLINE vec window(vec a, vec b, int first) {
     return a;
 }
 
+/* The values of `distance` steps earlier, from this vector of them and the one before it. */
+INLINE vec delayed(vec now, vec before, int distance, int direction) {
+    return direction > 0 ? window(before, now, WIDTH - distance) : window(now, before, distance);
+}
+
+INLINE void store_ahead(double *to, vec value, int direction) {
+    __builtin_prefetch(to + direction * AHEAD);
+    store(to, value);
+}
+
 INLINE double total(vec x) {
     UNROLL for (int half = WIDTH / 2; half; half /= 2) x += window(x, x, half);
+    return x[0];
+}
+
+INLINE double greatest(vec x) {
+    UNROLL for (int half = WIDTH / 2; half; half /= 2) x = larger(x, window(x, x, half));
     return x[0];
 }
 
@@ -131,9 +159,12 @@ void KERNEL(transpose)(int, int, const double *, ptrdiff_t, double *, ptrdiff_t)
 void KERNEL(mirror)(int, double *, ptrdiff_t);
 void KERNEL(combine)(const hps_summand *, int, ptrdiff_t, ptrdiff_t, double *);
 void KERNEL(pass_over)(const hps_term *, const hps_row *, ptrdiff_t, ptrdiff_t, hps_pass *);
+hps_sizes KERNEL(sizes)(const double *, ptrdiff_t);
+extern const hps_term_kernels KERNEL(terms);
 void KERNEL(shift)(double *, const double *, const double *, ptrdiff_t, double *);
 double KERNEL(recur)(int, const hps_run *);
 const hps_small *KERNEL(small)(int, int);
+const hps_scans *KERNEL(scans)(int, int);
 const hps_tiles *KERNEL(tiles)(int, int);
 hps_informer KERNEL(informer)(int, int);
 

@@ -32,7 +32,7 @@ cdef bint is_optimal(Terms terms) noexcept nogil:
         for k in range(0 if term.series.kind == HPS_CONE else terms.steps):
             u = term.series.a[k] * term.series.q[k]
             q = term.series.q[k] - term.series.m * u
-            if term.live[k] and not (term.series.lo <= u <= term.series.hi
+            if term.series.live[k] and not (term.series.lo <= u <= term.series.hi
                                      and (q <= term.rounding or u == term.series.hi)
                                      and (q >= -term.rounding or u == term.series.lo)):
                 return False
@@ -64,7 +64,7 @@ cdef void restore_models(Terms terms) noexcept nogil:
         term = &terms.terms[j]
         T, weight = term.series, held_weight(term)
         for k in range(terms.steps):
-            if not term.live[k]:
+            if not term.series.live[k]:
                 T.s[k] = T.a[k] = 0
             elif T.s[k] != T.s[k]:
                 T.s[k], T.a[k] = 0, weight if T.lo < 0 < T.hi else 0
@@ -94,7 +94,7 @@ cdef Py_ssize_t change_sides(Terms terms, double tol, bint* held) noexcept nogil
                 else:
                     T.s[k], T.a[k] = T.lo if T.s[k] < T.lo else T.hi, 0
                     changes += 1
-            elif term.live[k] and (q > allowed if T.s[k] == T.lo else q < -allowed):
+            elif term.series.live[k] and (q > allowed if T.s[k] == T.lo else q < -allowed):
                 T.a[k] = weight
                 changes += 1
     return changes
@@ -163,7 +163,7 @@ cdef void set_local_models(Terms terms, bint inequalities, bint exact) noexcept 
         T, weight = term.series, terms.rows.rows[term.row].series.weight
         held = INFINITY if exact else held_weight(term)
         for k in range(terms.steps):
-            if not term.live[k] or T.kind == HPS_CONE:
+            if not term.series.live[k] or T.kind == HPS_CONE:
                 continue
             if term.nominal:
                 slope = T.hi if T.q[k] > 0 else -T.lo or T.hi
@@ -185,7 +185,7 @@ cdef void set_local_cone(Terms terms, Cone* cone, bint inequalities, bint exact)
             for i in range(cone.count):
                 term = cone.members[i]
                 weight = terms.rows.rows[term.row].series.weight
-                weight[k] += term.live[k] * term.nominal / max(cone_norm(cone, k), 1)
+                weight[k] += term.series.live[k] * term.nominal / max(cone_norm(cone, k), 1)
         elif inequalities and term.series.a[k]:
             pull = 0
             for i in range(cone.count):

@@ -65,7 +65,7 @@ cdef class Cones:
         for i in range(self.site.count):
             term = self.cone.members[i]
             force = self.terms.rows.rows[term.row].series.force
-            force[k] += sign * term.live[k] * self.u[i]
+            force[k] += sign * term.series.live[k] * self.u[i]
 
     cdef double weigh(self) noexcept nogil:
         """Add the weights, and the predictor's forces. Returns the sum of the products."""
@@ -81,7 +81,7 @@ cdef class Cones:
             for i in range(count):
                 term = self.cone.members[i]
                 weight = self.terms.rows.rows[term.row].series.weight
-                weight[k] += term.live[k] * (self.u[i] + term.series.least_weight)
+                weight[k] += term.series.live[k] * (self.u[i] + term.series.least_weight)
             self.terms.set_shape(self.cone, k, self.normal, extra)
             clear(self.aimed, self.variables)
             self.barrier.direct(&self.site, self.aimed, self.dr)
@@ -113,7 +113,7 @@ cdef class Cones:
             for i in range(site.count):
                 term = self.cone.members[i]
                 row = &self.terms.rows.rows[term.row]
-                self.dr[i] = term.live[k] * (row.series.predicted[k] if state.phase == HPS_PREDICT
+                self.dr[i] = term.series.live[k] * (row.series.predicted[k] if state.phase == HPS_PREDICT
                                              else row.series.step[k])
             if state.phase == HPS_ADVANCE:
                 for i in range(site.count):
@@ -168,7 +168,7 @@ cdef class Cones:
                 pull += fabs(self.u[i])
             for i in range(self.site.count):
                 term = self.cone.members[i]
-                term.series.s[k] = term.live[k] * self.u[i]
+                term.series.s[k] = term.series.live[k] * self.u[i]
                 term.series.a[k] = self.cone.kind != NORM and (
                     self.site.size - cone_norm(self.cone, k) < pull * term.scale**2)
         if self.rest is not None:

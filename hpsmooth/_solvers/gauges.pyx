@@ -3,51 +3,35 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
-from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, hps_term
-from hpsmooth._solvers.terms cimport NORM, RUN, allowance, best_multiplier, cone_norm, cone_size
+from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, hps_breach, hps_term
+from hpsmooth._solvers.terms cimport NORM, RUN, allowance, cone_norm, cone_size
 
 
-cdef void read_constraint(Term* term, Py_ssize_t steps, double tol,
-                          Reading* reading) noexcept nogil:
+cdef void read_constraint(Terms terms, Term* term, double tol, Reading* reading) noexcept nogil:
     cdef hps_term T = term.series
-    cdef double q, u, gap = 0, strain = 0, rounding = term.rounding
+    cdef double q, rounding = term.rounding
     # The states may have come far down from where their scale was measured.
     cdef double size = max(rounding / (16 * DBL_EPSILON), 1e-8 * term.scale)
     cdef double allowed = min(allowance(term, tol), tol * size + rounding)
+    cdef hps_breach breach = terms.table.terms.breach(&T, rounding, allowed, terms.length)
     cdef Py_ssize_t k
-    for k in range(steps):
-        q, u = fabs(T.q[k]) if T.kind == HPS_EQUALITY else T.q[k], fabs(T.s[k])
-        gap += u * max(fabs(q) - rounding, 0)
-        strain += T.s[k] * T.q[k] - u * allowed
-        if q > 0:
-            note_excess(reading, term, k, q, u, allowed)
-    reading.gap += gap
-    reading.strain += strain
-
-
-cdef double loss_gap(Term* term, Py_ssize_t steps) noexcept nogil:
-    """By how much the term's value at its best multipliers exceeds that at its present ones."""
-    cdef hps_term T = term.series
-    cdef double u, best, distance, gap = 0
-    cdef Py_ssize_t k
-    for k in range(steps):
-        if term.live[k]:
-            u, best = T.lo + T.s[k], best_multiplier(&T, T.q[k])
-            distance = -T.s[k] if best == T.lo else T.t[k] if best == T.hi else best - u
-            gap += distance * (T.q[k] - T.m * (best + u) / 2)
-    return gap
+    reading.gap += breach.gap
+    reading.strain += breach.strain
+    if 0 < breach.excess <= allowed:
+        note_excess(reading, term, 0, breach.excess, 0, allowed)
+    for k in range(terms.steps if breach.excess > allowed else 0):
+        q = fabs(T.q[k]) if T.kind == HPS_EQUALITY else T.q[k]
+        if q > allowed:
+            note_excess(reading, term, k, q, fabs(T.s[k]), allowed)
 
 
 cdef double losses(Terms terms) noexcept nogil:
     """The cost of the terms that are neither Gaussian nor hard."""
     cdef Py_ssize_t j, k
-    cdef double u, total = 0
-    cdef hps_term T
+    cdef double total = 0
     for j in range(terms.count):
-        T = terms.terms[j].series
-        for k in range(0 if terms.terms[j].hard or T.kind == HPS_CONE else terms.steps):
-            u = best_multiplier(&T, T.q[k])
-            total += u * (T.q[k] - T.m * u / 2) * terms.terms[j].live[k]
+        if not terms.terms[j].hard and terms.terms[j].series.kind != HPS_CONE:
+            total += terms.table.terms.cost(&terms.terms[j].series, terms.length)
     for j in range(terms.cone_count):
         for k in range(terms.steps if terms.cones[j].kind == NORM else 0):
             total += cone_size(&terms.cones[j], k) * cone_norm(&terms.cones[j], k)
@@ -61,9 +45,9 @@ cdef Reading read_terms(Terms terms, double tol) noexcept nogil:
         if terms.terms[j].series.kind == HPS_CONE:
             continue
         if terms.terms[j].hard:
-            read_constraint(&terms.terms[j], terms.steps, tol, &reading)
+            read_constraint(terms, &terms.terms[j], tol, &reading)
         else:
-            reading.gap += loss_gap(&terms.terms[j], terms.steps)
+            reading.gap += terms.table.terms.loss_gap(&terms.terms[j].series, terms.length)
     return reading
 
 

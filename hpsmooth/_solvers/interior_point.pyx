@@ -15,7 +15,7 @@ cimport cython
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
 from hpsmooth._kernels.types cimport (HPS_ADVANCE, HPS_CONE, HPS_EQUALITY, HPS_TWO_SIDED, HPS_WEIGH,
-                                      hps_row, hps_term)
+                                      hps_row)
 from hpsmooth._solvers.gauges cimport read_terms
 from hpsmooth._solvers.newton cimport AUTO, INFEASIBLE, INFORMATION, KALMAN, SOLVED, STALLED
 from hpsmooth._solvers.starting cimport has_curvature, start_term, starting_product
@@ -63,8 +63,7 @@ cdef class InteriorPoint(Stepper):
         self.probing = False
         for j in range(self.terms.count):
             term = &self.terms.terms[j]
-            start_term(term, product, self.unbalanced[term.row], self.terms.steps,
-                       self.terms.length, term == self.terms.groups[term.row].first)
+            start_term(self.terms, term, product, self.unbalanced[term.row])
             if term.series.kind != HPS_EQUALITY and term.series.kind != HPS_CONE:
                 self.pairs += term.present * (2 if term.series.kind == HPS_TWO_SIDED else 1)
         if self.cones is not None:
@@ -236,19 +235,12 @@ cdef class InteriorPoint(Stepper):
 
     cdef void finish(self) noexcept nogil:
         """Go back to quadratic models. A weight of 1 marks a multiplier that is not at a limit."""
-        cdef Py_ssize_t j, k
+        cdef int j
         cdef Term* term
-        cdef hps_term T
-        cdef double threshold
-        cdef bint free
         for j in range(self.terms.count):
             term = &self.terms.terms[j]
-            T = term.series
-            threshold = T.m or term.scale ** 2
-            for k in range(0 if T.kind == HPS_EQUALITY or T.kind == HPS_CONE else self.terms.steps):
-                free = T.a[k] < threshold * T.s[k]
-                if T.kind == HPS_TWO_SIDED:
-                    free &= T.b[k] < threshold * T.t[k]
-                T.s[k], T.a[k] = term.live[k] * (T.lo + T.s[k]), free
+            if term.series.kind != HPS_EQUALITY and term.series.kind != HPS_CONE:
+                self.table.terms.finish(&term.series, term.series.m or term.scale ** 2,
+                                        self.terms.length)
         if self.cones is not None:
             self.cones.finish()

@@ -101,7 +101,7 @@ cdef class Program(Solver):
         cdef Py_ssize_t k
         for term in self.terms.terms[:self.terms.count]:
             for k in range(self.terms.steps if term.block == block else 0):
-                if term.live[k]:
+                if term.series.live[k]:
                     out.data[k * out.columns + term.column] = term.series.sign * (
                         term.series.q[k] - term.shift)
 

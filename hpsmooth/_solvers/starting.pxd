@@ -5,5 +5,4 @@ cdef void set_nominal_models(Terms terms, bint equalities) noexcept nogil
 cdef double discount_outliers(Terms terms, double before) noexcept nogil
 cdef double starting_product(Terms terms) noexcept nogil
 cdef bint has_curvature(Terms terms) noexcept nogil
-cdef void start_term(Term* term, double product, double* unbalanced, Py_ssize_t steps,
-                     Py_ssize_t length, bint first) noexcept nogil
+cdef void start_term(Terms terms, Term* term, double product, double* unbalanced) noexcept nogil

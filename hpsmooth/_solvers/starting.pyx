@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, exp, fabs, sqrt
 
 from hpsmooth._kernels.blocks cimport LogProduct, clear, log_multiply, log_value
-from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, HPS_TWO_SIDED, hps_term
+from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, HPS_TWO_SIDED, hps_start, hps_term
 from hpsmooth._solvers.terms cimport NORM, Cone, cone_norm, cone_size, is_live
 
 cdef double GROSS = 1e3         # In standard deviations.
@@ -22,7 +22,7 @@ cdef void set_nominal_models(Terms terms, bint equalities) noexcept nogil:
         clear(term.series.s, terms.length)
         clear(term.series.a, terms.length)
         for k in range(terms.steps if term.nominal else 0):
-            term.series.a[k] = term.nominal if term.live[k] else 0
+            term.series.a[k] = term.nominal if term.series.live[k] else 0
 
 
 cdef double discount_outliers(Terms terms, double before) noexcept nogil:
@@ -37,8 +37,8 @@ cdef double discount_outliers(Terms terms, double before) noexcept nogil:
     cdef double largest = 0
     for j in range(terms.count):
         term = terms.terms[j]
-        for k in range(terms.steps if term.nominal else 0):
-            largest = max(largest, fabs(term.series.q[k]))
+        if term.nominal:
+            largest = max(largest, terms.table.sizes(term.series.q, terms.length).largest)
     if largest < GROSS:
         return 0
     for j in range(terms.count):
@@ -52,10 +52,10 @@ cdef double discount_outliers(Terms terms, double before) noexcept nogil:
     for j in range(terms.count):
         term = terms.terms[j]
         for k in range(terms.steps if term.nominal else 0):
-            term.series.a[k] = (term.live[k] * term.nominal
+            term.series.a[k] = (term.series.live[k] * term.nominal
                                 * max(typical / max(fabs(term.series.q[k]), typical), 1e-100) ** 2)
             if fabs(term.series.q[k]) > GROSS * typical:
-                term.series.a[k] = term.live[k] * term.nominal / fabs(term.series.q[k])
+                term.series.a[k] = term.series.live[k] * term.nominal / fabs(term.series.q[k])
     return typical
 
 
@@ -66,16 +66,14 @@ cdef double starting_product(Terms terms) noexcept nogil:
     cdef Cone* cone
     cdef double total, excess, product = 0, fallback = 0
     for j in range(terms.count):
-        term, total, excess = terms.terms[j], 0, 0
+        term, total = terms.terms[j], 0
         if term.nominal:
             for k in range(terms.steps):
                 total += term.series.a[k] * fabs(term.series.q[k]) * (
                     min(fabs(term.series.q[k]), 1) if term.series.m else 1)
             product = max(product, total / max(term.present, 1))
         elif term.series.kind != HPS_CONE:
-            for k in range(terms.steps):
-                excess = max(excess, fabs(term.series.q[k]) if term.series.kind == HPS_EQUALITY
-                             else term.series.q[k])
+            excess = terms.table.terms.breach(&term.series, 0, 0, terms.length).excess
             product = max(product, VIOLATION_SHARE * min((excess / term.spread) ** 2,
                                                          excess * term.series.hi))
         fallback = max(fallback, (term.scale / term.spread) ** 2)
@@ -99,42 +97,22 @@ cdef bint has_curvature(Terms terms) noexcept nogil:
     return False
 
 
-cdef void start_term(Term* given, double product, double* unbalanced, Py_ssize_t steps,
-                     Py_ssize_t length, bint first) noexcept nogil:
-    """Turn a quadratic model into interior variables, and add the change of its force to
-    `unbalanced`."""
-    cdef Term term = given[0]
-    cdef hps_term T = term.series
-    cdef bint two = T.kind == HPS_TWO_SIDED
+cdef void start_term(Terms terms, Term* term, double product, double* unbalanced) noexcept nogil:
+    """Turn a quadratic model into interior variables, and add the change of its force to its
+    row's `unbalanced`."""
+    cdef hps_term* T = &term.series
     cdef double room = sqrt(product) * term.spread, width = T.hi - T.lo
-    cdef double q, s, t, a, b, centre, far
+    cdef hps_start start = hps_start(
+        T.kind == HPS_TWO_SIDED and (term.nominal != 0 or width * room < 4 * product), room, product,
+        unbalanced)
     cdef Py_ssize_t k
     if not term.hard:
-        given.series.least_weight = LEAST_WEIGHT * min(width * width / product,
-                                                       term.nominal or term.spread**-2)
-    if first:
-        clear(unbalanced, steps)
-    for k in range(0 if T.kind == HPS_CONE else length):
-        if T.kind == HPS_EQUALITY:
-            T.s[k], T.a[k] = 0, term.live[k]
-            continue
-        s, t, a, b, q = 0, 1, 1, 1, T.q[k]
-        if term.live[k]:
-            if two and (term.nominal or width * room < 4 * product):
-                # Central, and with no residual. Only a gross outlier starts near a limit of u.
-                centre = (q - T.m * (T.lo + T.hi) / 2) * width / 2
-                far = 100 * product + T.m * width**2 / 8
-                s = width * far / (far + fabs(centre) + sqrt(far * far + centre * centre))
-                s, t = (width - s, s) if centre > 0 else (s, width - s)
-                q -= T.m * (T.lo + s)
-                a = b = product / max(s, t)
-                a, b = a + max(-q, 0), b + max(q, 0)
-            else:
-                a = max(fabs(q), room)
-                s = product / a
-                t = width - s
-                b = product / t
-            unbalanced[k] += T.sign * (T.lo + s - T.a[k] * T.q[k])
-        T.s[k], T.a[k] = s, a
-        if two:
-            T.t[k], T.b[k] = t, b
+        T.least_weight = LEAST_WEIGHT * min(width * width / product,
+                                            term.nominal or term.spread**-2)
+    if term == terms.groups[term.row].first:
+        clear(unbalanced, terms.steps)
+    if T.kind == HPS_EQUALITY:
+        for k in range(terms.length):
+            T.s[k], T.a[k] = 0, T.live[k]
+    elif T.kind != HPS_CONE:
+        terms.table.terms.start(T, &start, terms.length)

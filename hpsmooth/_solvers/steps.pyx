@@ -64,8 +64,8 @@ cdef class Stepper:
                                           row.series.step + first)
                 term = self.terms.groups[j].first
                 while not only_weigh and term != self.terms.groups[j].end:
-                    self.table.pass_over(&term.series, &row.series, first,
-                                         min(count, self.terms.steps - first), &self.last)
+                    self.table.terms.pass_over(&term.series, &row.series, first,
+                                               min(count, self.terms.steps - first), &self.last)
                     term += 1
                 if then_weigh:
                     self.weigh(j, first, count, &weighing)
@@ -87,8 +87,8 @@ cdef class Stepper:
             clear(row.force + first, count)
         while term != self.terms.groups[j].end:
             sums.shrink = 0
-            self.table.pass_over(&term.series, row, first, min(count, self.terms.steps - first),
-                                 sums)
+            self.table.terms.pass_over(&term.series, row, first,
+                                       min(count, self.terms.steps - first), sums)
             if term.hard:
                 self.overshoot = max(self.overshoot, sums.shrink / term.scale)
             term += 1

@@ -19,7 +19,6 @@ cdef struct Term:
     double shift
     double nominal           # The weight of a loss near zero; 0 for a constraint.
     bint hard                # A constraint that must hold.
-    char* live
     Py_ssize_t present
     double* own_weights
     double spread            # The typical posterior standard deviation of c'v.
@@ -80,13 +79,6 @@ cdef class Terms:
     cdef double move(self, double** v, bint every) noexcept nogil
 
 
-cdef inline double best_multiplier(const hps_term* term, double q) noexcept nogil:
-    """The u at which the term's maximum is reached."""
-    if term.m > 0:
-        return min(max(q / term.m, term.lo), term.hi)
-    return term.hi if q > 0 else term.lo
-
-
 cdef inline double allowance(const Term* term, double tol) noexcept nogil:
     """How far a constraint may be violated."""
     return tol * term.scale + term.rounding
@@ -95,7 +87,7 @@ cdef inline double allowance(const Term* term, double tol) noexcept nogil:
 cdef inline bint is_live(const Cone* cone, Py_ssize_t k) noexcept nogil:
     cdef int i
     for i in range(cone.count):
-        if cone.members[i].live[k]:
+        if cone.members[i].series.live[k]:
             return True
     return False
 

@@ -119,7 +119,7 @@ cdef class Terms:
             term.series.q, term.series.s, term.series.a = series[0], series[1], series[2]
             if term.series.kind == HPS_TWO_SIDED:
                 term.series.t, term.series.b = series[3], series[4]
-            term.live = <char*>self.rows.arena.cleared(self.length)
+            term.series.live = <char*>self.rows.arena.cleared(self.length)
             self.has_equality |= term.series.kind == HPS_EQUALITY
             self.has_loss |= term.nominal > 0
             term += 1
@@ -157,7 +157,7 @@ cdef class Terms:
             for i in range(cone.count):
                 row = &self.rows.rows[cone.members[i].row]
                 share = (i == j) - normal[j] * normal[i] if cone.kind == NORM else normal[i]
-                for entry in range(width if cone.members[i].live[k] else 0):
+                for entry in range(width if cone.members[i].series.live[k] else 0):
                     shape[entry] += share * row.source[k * row.step + entry]
             self.rows.rows[cone.first_shape + j].series.weight[k] = max(weight, 0)
 
@@ -184,9 +184,9 @@ cdef class Terms:
             now, now.present = term[0], 0
             for k in range(now.stop):
                 q = now.shift - now.series.sign * now.target[k * now.step]
-                now.live[k] = isfinite(q) != 0
-                now.series.q[k] = q if now.live[k] else 0
-                now.present += now.live[k]
+                now.series.live[k] = isfinite(q) != 0
+                now.series.q[k] = q if now.series.live[k] else 0
+                now.present += now.series.live[k]
             clear(now.series.q + now.stop, self.steps - now.stop)
             term.present = now.present
         self.rows.load()
@@ -246,26 +246,14 @@ cdef class Terms:
 
     cdef void set_quadratic(self) noexcept nogil:
         """Every row's weights and forces, from the terms' quadratic models."""
-        cdef Py_ssize_t j, k
-        cdef hps_term T
-        cdef double* weight
-        cdef double* force
-        cdef double q, s, a, least, pull
+        cdef int j
         self.set_fixed_forces()
         for j in range(self.rows.count):
             if self.rows.rows[j].moving:
                 self.begin_row(j, 0, self.length, True)
         for j in range(self.count):
-            T = self.terms[j].series
-            weight = self.rows.rows[self.terms[j].row].series.weight
-            force = self.rows.rows[self.terms[j].row].series.force
-            for k in range(self.steps):
-                q, s, a = T.q[k], T.s[k], T.a[k]
-                # The Kalman recursion takes no force without a weight.
-                least = T.least_weight if s != 0 else 0
-                weight[k] += a if a != 0 else least
-                pull = s + a * (q - T.m * s)
-                force[k] += T.sign * (q if a == INFINITY else pull)
+            self.table.terms.add_model(&self.terms[j].series,
+                                       &self.rows.rows[self.terms[j].row].series, self.length)
 
     cdef const double* image(self, int j, double** v, Py_ssize_t first,
                              Py_ssize_t count) noexcept nogil:
@@ -282,12 +270,11 @@ cdef class Terms:
         Returns the step's weighted sum of squares, and leaves the Gaussian terms' in `squares`.
         """
         cdef double[2] sums = [0, 0]
-        cdef double energy = 0, change
-        cdef Py_ssize_t j, k, count, first = 0
+        cdef double energy = 0
+        cdef Py_ssize_t j, count, first = 0
         cdef const double* step
         cdef Group* group
         cdef Term* term
-        cdef Term now
         while first < self.length:
             count = min(RUN, self.length - first)
             for j in range(self.rows.count):
@@ -300,12 +287,7 @@ cdef class Terms:
                                      group.gaussian.series.s + first, step, count, sums)
                 term = group.first
                 while every and term != group.end:
-                    now = term[0]
-                    for k in range(first, min(first + count, self.steps)):
-                        change = now.series.sign * now.live[k] * step[k - first]
-                        now.series.q[k] += change
-                        if now.series.a[k] < INFINITY:
-                            energy += now.series.a[k] * change * change
+                    energy += self.table.terms.move(&term.series, step, first, count)
                     term += 1
             first += count
         self.squares = sums[1]

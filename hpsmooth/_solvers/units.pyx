@@ -52,12 +52,12 @@ cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil
         for j in range(p if pinned and i < n and terms.rows.intervals else 0):
             terms.extent[i] += fabs(terms.rows.G.data[i * p + j])
     for j in range(terms.count):
-        term, total, distance, first = &terms.terms[j], 0, 0, 0
+        term, total, first = &terms.terms[j], 0, 0
+        distance = terms.table.sizes(term.series.q, terms.length).sum
         while first < terms.length:
             values = terms.image(term.row, sample, first, min(RUN, terms.length - first))
             for k in range(first, min(first + RUN, terms.steps)):
-                total += term.live[k] * fabs(values[k - first])
-                distance += fabs(term.series.q[k])
+                total += term.series.live[k] * fabs(values[k - first])
             first += RUN
         size = term.rounding / (16 * DBL_EPSILON) + distance / max(term.present, 1)
         term.spread = 1.25 * total / max(term.present, 1)
@@ -79,14 +79,12 @@ cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil
 
 
 cdef void find_roundings(Terms terms, double** v) noexcept nogil:
-    cdef Py_ssize_t i, j, k, size = terms.rows.n + terms.rows.p
+    cdef Py_ssize_t i, j, size = terms.rows.n + terms.rows.p
     cdef double extent
     cdef const double* largest
     for i in range(size):
-        extent = 0
-        for k in range(terms.steps if i < terms.rows.n or terms.rows.moving_noise else 0):
-            extent = max(extent, fabs(v[i][k]))
-        terms.extent[i] = extent
+        terms.extent[i] = (terms.table.sizes(v[i], terms.length).largest
+                           if i < terms.rows.n or terms.rows.moving_noise else 0)
     for j in range(terms.count):
         largest, extent = terms.rows.rows[terms.terms[j].row].largest, 0
         for i in range(size):

@@ -9,8 +9,8 @@ cimport cython
 
 from hpsmooth._kernels.blocks cimport (LogProduct, clear, copy, copy_columns, has_settled,
                                        log_multiply, log_value)
-from hpsmooth._kernels.types cimport (HPS_SMALL, HPS_TILE, hps_moments, hps_prefetch, multiply_t,
-                                      padded)
+from hpsmooth._kernels.types cimport (HPS_SMALL, HPS_TILE, hps_moments, hps_prefetch,
+                                      hps_small_entry, multiply_t, padded)
 from hpsmooth.linalg._riccati cimport Riccati
 from hpsmooth.linalg._runs cimport run_end
 
@@ -56,13 +56,13 @@ cdef class RiccatiMoments(Riccati):
     cdef double count_slots(self, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
         cdef LogProduct inverse = LogProduct(0, 1)
         cdef Py_ssize_t j, slot, n = self.n, p = self.p
-        cdef const double* entry
+        cdef const double* factors = self.sweep.factors
+        cdef Py_ssize_t place
         for j in range(p):
-            entry = self.sweep.factors + (j * (n + p) - j * (j - 1) // 2 if self.small
-                                          else (2 * j + 1) * HPS_TILE + j if self.tiles
-                                          else self.w_ld * p + j)
+            place = (2 * j + 1) * HPS_TILE + j if self.tiles else self.w_ld * p + j
             for slot in range(first, end):
-                log_multiply(&inverse, entry[slot * self.slot_size])
+                log_multiply(&inverse, factors[hps_small_entry(n, p, slot, j, j) if self.small
+                                               else slot * self.slot_size + place])
         # Small slots hold the pivots' reciprocals, and the others the square roots of those.
         return -(1 if self.small else 2) * log_value(inverse)
 

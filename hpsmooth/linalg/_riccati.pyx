@@ -52,7 +52,8 @@ cdef class Riccati(Recursion):
             order = max(order, HPS_TILE)
             self.sweep.A, self.sweep.a_step = self.At.data, self.At.step
             self.sweep.G, self.sweep.g_step = self.Gt.data, self.Gt.step
-        self.sweep.factors = <double*>self.arena.take(count * self.slot_size * sizeof(double))
+        self.sweep.factors = <double*>self.arena.take(
+            (count + (HPS_SERIES_PAD if self.small else 0)) * self.slot_size * sizeof(double))
         if offsets:
             self.costs = <double*>self.arena.take(count * self.cost_size * sizeof(double))
         if stages.may_repeat:

@@ -1,12 +1,13 @@
-"""The unrolled Riccati substitutions, with a shortcut over long runs of stages that share a slot.
+"""The unrolled Riccati substitutions, which take a vector of stages at a time where they can.
 
-Such a stage is one linear map. Its matrix is found by sweeping one stage for each unit vector.
+The smallest models with constant dynamics always can. So can a long run of stages that share a
+slot: each is the same linear map, whose matrix is found by sweeping one stage for each unit vector.
 """
 
 from libc.string cimport memset
 
 from hpsmooth._kernels.blocks cimport clear, gather, scatter
-from hpsmooth._kernels.types cimport HPS_SERIES_PAD, HPS_SMALL, hps_run
+from hpsmooth._kernels.types cimport HPS_SERIES_PAD, HPS_SMALL, hps_run, hps_scans, hps_small_entry
 
 cdef enum:
     LONG = 64  # Stages that pay for finding the matrix.
@@ -41,13 +42,18 @@ cdef Py_ssize_t run_end(const ptrdiff_t* slots, Py_ssize_t k, Py_ssize_t end,
     return k
 
 
+cdef const hps_scans* scans_for(Table table, const hps_sweep* sweep, double** offset) noexcept nogil:
+    if offset or sweep.slots or sweep.a_step or sweep.g_step:
+        return NULL
+    return table.scans(sweep.n, sweep.p)
+
+
 cdef hps_run backward_run(const hps_small* small, hps_sweep sweep, Py_ssize_t first,
                           Py_ssize_t end) noexcept nogil:
     cdef Probe probe
     cdef hps_run run
     cdef hps_sweep one = begin_run(&run, &probe, sweep, first, end)
     cdef Py_ssize_t i, j, n = sweep.n, p = sweep.p
-    cdef const double* pivot = sweep.factors + one.slots[0] * (p * (p + 1) // 2 + n * p)
     for j in range(2 * n + p):
         clear(probe.values, 8 * HPS_SMALL)
         if j < n:
@@ -57,8 +63,7 @@ cdef hps_run backward_run(const hps_small* small, hps_sweep sweep, Py_ssize_t fi
         small.backward(&one, probe.series, NULL, probe.series + n + p, run.map[j])
         gather(p, probe.series + 2 * n + p, 0, &run.map[j][n])
     for i in range(p):
-        run.weights[i] = 1 / pivot[0]
-        pivot += n + p - i
+        run.weights[i] = 1 / sweep.factors[hps_small_entry(n, p, one.slots[0], i, i)]
     run.inputs, run.outputs, run.direction = n + p, p, -1
     return run
 
@@ -69,6 +74,12 @@ cdef double backward_sweep(Table table, const hps_small* small, hps_sweep sweep,
     cdef Py_ssize_t k = sweep.intervals - 1 if sweep.slots and not offset else -1
     cdef double energy = 0
     cdef hps_run run
+    cdef const hps_scans* scans = scans_for(table, &sweep, offset)
+    if scans:
+        sweep.first = sweep.intervals & -HPS_SERIES_PAD
+        energy = small.backward(&sweep, gradient, NULL, step, slope)
+        sweep.first, sweep.intervals = first, sweep.first
+        return energy + scans.backward(&sweep, gradient, step, slope)
     while k >= first + LONG:
         end = run_end(sweep.slots, k, first - 1, -1)
         if k - end >= LONG:
@@ -103,6 +114,11 @@ cdef void forward_sweep(Table table, const hps_small* small, hps_sweep sweep, do
     cdef Py_ssize_t end, N = sweep.intervals, k = 0 if sweep.slots and not offset else N
     cdef double[HPS_SMALL] state
     cdef hps_run run
+    cdef const hps_scans* scans = scans_for(table, &sweep, offset)
+    if scans:
+        sweep.intervals &= -HPS_SERIES_PAD
+        scans.forward(&sweep, step)
+        sweep.first = sweep.intervals
     while k <= N - LONG:
         end = run_end(sweep.slots, k, N, 1)
         if end - k >= LONG:
