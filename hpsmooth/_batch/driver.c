@@ -22,7 +22,7 @@ typedef struct {
 } job;
 
 INLINE void transpose(vec block[WIDTH]) {
-    UNROLL for (int round = 1; round < WIDTH; round *= 2) {
+    UNROLL for (int round = 0; round <= WIDTH / 4; round++) {
         vec next[WIDTH];
         UNROLL for (int j = 0; j < WIDTH / 2; j++) {
             next[j] = SHUFFLE(block[2 * j], block[2 * j + 1], EVEN);

@@ -31,6 +31,8 @@ typedef struct {
     ptrdiff_t b_row, b_col;
     const double *C; /* NULL is zero. May be D. */
     double *D;
+    const double *soon; /* So many entries, which later work needs, are fetched meanwhile. */
+    ptrdiff_t soon_count;
 } hps_product;
 
 /* The merged factorization  L = chol(M + sign P P'),  X = B L^-T. */
@@ -147,7 +149,8 @@ typedef struct {
     ptrdiff_t used;
     int settled;
     double floor, cost_floor;
-    double *cost; /* The current cost-to-go matrix, n by n. */
+    int open_loop; /* A backward sweep of tiles ignores the factors, and sums |g_w + G'h|^2. */
+    double *cost;  /* The current cost-to-go matrix, n by n. */
 } hps_sweep;
 
 /* Where the second moments go, row-major and time first. All but `variances` may be NULL. */
@@ -240,6 +243,9 @@ typedef struct {
     /* out (m, n) = source', with any leading dimensions and no padding. */
     void (*transpose)(int m, int n, const double *source, ptrdiff_t source_ld, double *out,
                       ptrdiff_t ld);
+    /* From m by n contiguous entries to a block, and back. Unless the width divides m. */
+    void (*pad)(int m, ptrdiff_t n, const double *source, double *block);
+    void (*unpad)(int m, int n, const double *block, double *out);
     /* Copies the lower triangle of a square block into the upper. */
     void (*mirror)(int n, double *A, ptrdiff_t ld);
 

@@ -1,4 +1,4 @@
-/* Transposition, a square of WIDTH by WIDTH at a time. */
+/* Transposition, a square of WIDTH by WIDTH at a time, and padding. */
 #include "vector.h"
 
 INLINE void load_transposed(vec square[WIDTH], const double *from, ptrdiff_t ld) {
@@ -37,8 +37,27 @@ void KERNEL(mirror)(int n, double *A, ptrdiff_t ld) {
             FOR(c, 0, WIDTH) {
                 double *to = A + i + (j + c) * ld;
                 if (i + WIDTH > j)
-                    square[c] = choose(lane_numbers() < (double)(j + c - i), square[c], load(to));
+                    square[c] = if_less(lane_numbers(), splat(j + c - i), square[c], load(to));
                 store(to, square[c]);
             }
         }
+}
+
+/* A column's last vector reaches into the columns after it, for as long as there are any. */
+void KERNEL(pad)(int m, ptrdiff_t n, const double *source, double *block) {
+    ptrdiff_t ld = padded(m), j = 0;
+    for (; j * m + ld <= n * m; j++)
+        for (int i = 0; i < m; i += WIDTH)
+            store(block + i + j * ld,
+                  if_less(lane_numbers(), splat(m - i), load_next(source + i + j * m), splat(0)));
+    for (; j < n; j++)
+        for (int i = 0; i < ld; i++) block[i + j * ld] = i < m ? source[i + j * m] : 0;
+}
+
+void KERNEL(unpad)(int m, int n, const double *block, double *out) {
+    ptrdiff_t ld = padded(m), j = 0;
+    for (; j * m + ld <= n * m; j++)
+        for (int i = 0; i < m; i += WIDTH) store(out + i + j * m, load(block + i + j * ld));
+    for (; j < n; j++)
+        for (int i = 0; i < m; i++) out[i + j * m] = block[i + j * ld];
 }

@@ -86,7 +86,7 @@ INLINE void backward_tile(int columns, int m, int n, const double *L, const doub
         double rest = known[c];
         UNROLL for (int l = WIDTH - 1; l > c; l--) rest -= corner[l + c * ld] * solved[l];
         solved[c] = rest * inverse[c];
-        all = choose(lane_numbers() == (double)c, splat(solved[c]), all);
+        all = with_lanes(all, c, c + 1, splat(solved[c]));
     }
     store(x + j, all);
 }

@@ -6,7 +6,7 @@
  */
 #include "vector.h"
 
-enum { ROUNDS = WIDTH == 8 ? 4 : WIDTH == 4 ? 3 : 2 };
+enum { ROUNDS = HALVINGS + 1 };
 
 /* y += M x. The barrier keeps M's entries as scalars in memory, where an FMA can broadcast them. */
 INLINE void add_product(int N, vec *y, const double *M, int ld, const vec *x) {

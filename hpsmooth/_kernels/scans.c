@@ -49,7 +49,8 @@ INLINE void apply(int N, const affine *map, const vec *x, vec *out) {
 /* Takes `state`, which is alike in all lanes, through the stages. `before` gets it before each. */
 INLINE void scan(int N, int direction, affine map, vec *state, vec *before) {
     vec after[MOST];
-    UNROLL for (int distance = 1; distance < WIDTH; distance *= 2) {
+    FOR(round, 0, HALVINGS) {
+        int distance = 1 << round;
         affine later = map;
         FOR(i, 0, N) after[i] = delayed(later.u[i], splat(0), distance, direction);
         apply(N, &later, after, map.u);

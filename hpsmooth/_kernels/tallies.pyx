@@ -31,13 +31,15 @@ def scale_columns(array, scales):
     require(factors.columns in (1, values.columns) and factors.rows in (1, values.rows))
     result = empty(*array.shape)
     cdef double* out = view(result).data
-    cdef Py_ssize_t i, k, at = 0
+    cdef const double* given = values.data
+    cdef Py_ssize_t i, k, first, width = values.columns
     cdef Py_ssize_t down = factors.columns * (factors.rows != 1), across = factors.columns != 1
     for _ in range(values.count):
-        for k in range(values.rows):
-            for i in range(values.columns):
-                out[at] = values.data[at] * factors.data[k * down + i * across]
-                at += 1
+        for first in range(0, values.rows, 32):  # Time is the inner loop: there may be one column.
+            for i in range(width):
+                for k in range(first, min(first + 32, values.rows)):
+                    out[k * width + i] = given[k * width + i] * factors.data[k * down + i * across]
+        given, out = given + values.step, out + values.step
     return result
 
 

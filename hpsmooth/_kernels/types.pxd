@@ -15,6 +15,8 @@ cdef extern from "kernels.h" nogil:
         ptrdiff_t b_row, b_col
         const double* C
         double* D
+        const double* soon
+        ptrdiff_t soon_count
 
     ctypedef struct hps_cholesky:
         int n, k, m, upper
@@ -93,6 +95,7 @@ cdef extern from "kernels.h" nogil:
         ptrdiff_t used
         int settled
         double floor, cost_floor
+        int open_loop
         double* cost
 
     ctypedef struct hps_moments:
@@ -158,6 +161,8 @@ cdef extern from "kernels.h" nogil:
             int, int, const double*, const double*, double*, const double*) noexcept nogil
         void (*reflect)(int, int, double*, const double*, double*) noexcept nogil
         void (*transpose)(int, int, const double*, ptrdiff_t, double*, ptrdiff_t) noexcept nogil
+        void (*pad)(int, ptrdiff_t, const double*, double*) noexcept nogil
+        void (*unpad)(int, int, const double*, double*) noexcept nogil
         void (*mirror)(int, double*, ptrdiff_t) noexcept nogil
         void (*combine)(const hps_summand*, int, ptrdiff_t, ptrdiff_t, double*) noexcept nogil
         hps_sizes (*sizes)(const double*, ptrdiff_t) noexcept nogil
@@ -191,7 +196,8 @@ cdef inline void multiply(Table table, int m, int n, int k, double alpha, const 
                           const double* B, const double* C, double* D,
                           bint lower) noexcept nogil:
     """D (m, n) = C + alpha A B."""
-    cdef hps_product job = hps_product(m, n, k, lower, alpha, A, B, 1, padded(table, k), C, D)
+    cdef hps_product job = hps_product(m, n, k, lower, alpha, A, B, 1, padded(table, k), C, D,
+                                       NULL, 0)
     table.gemm(&job)
 
 
@@ -199,7 +205,8 @@ cdef inline void multiply_t(Table table, int m, int n, int k, double alpha, cons
                             const double* B, const double* C, double* D,
                             bint lower) noexcept nogil:
     """D (m, n) = C + alpha A B'."""
-    cdef hps_product job = hps_product(m, n, k, lower, alpha, A, B, padded(table, n), 1, C, D)
+    cdef hps_product job = hps_product(m, n, k, lower, alpha, A, B, padded(table, n), 1, C, D,
+                                       NULL, 0)
     table.gemm(&job)
 
 

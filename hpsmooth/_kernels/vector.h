@@ -23,7 +23,11 @@
 /* A loop whose limits are constants once its function is inlined. */
 #define FOR(i, first, end) UNROLL for (int i = (first); i < (end); i++)
 
-enum { WIDTH = HPS_WIDTH, AHEAD = 96 /* Entries by which a long series is fetched early. */ };
+enum {
+    WIDTH = HPS_WIDTH,
+    HALVINGS = WIDTH / 4 + 1, /* Its logarithm. Compilers unroll only the loops that count. */
+    AHEAD = 96                /* Entries by which a long series is fetched early. */
+};
 
 typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef long long mask __attribute__((vector_size(8 * WIDTH)));
@@ -81,6 +85,14 @@ INLINE vec smaller(vec x, vec y) { return choose(x < y, x, y); }
 INLINE vec if_less(vec x, vec y, vec yes, vec no) { return choose(x < y, yes, no); }
 INLINE vec rough_quotient(vec x, vec y) { return x / y; }
 #endif
+/* `into`, with the lanes [first, end) of `from`. The two are constants. */
+INLINE vec with_lanes(vec into, int first, int end, vec from) {
+#if HPS_WIDTH == 8
+    return _mm512_mask_blend_pd((1 << end) - (1 << first), into, from);
+#else
+    return choose((lane_numbers() >= (double)first) & (lane_numbers() < (double)end), from, into);
+#endif
+}
 INLINE vec magnitude(vec x) { return (vec)((mask)x & ~(mask)splat(-0.0)); }
 INLINE vec root(vec x) {
     FOR(i, 0, WIDTH) x[i] = __builtin_sqrt(x[i]);
@@ -92,10 +104,11 @@ INLINE int least(int a, int b) { return a < b ? a : b; }
 
 /* Lane j of the result is the sum of the lanes of parts[j]. Overwrites parts. */
 INLINE vec lane_sums(vec parts[WIDTH]) {
-    UNROLL for (int count = WIDTH / 2; count; count /= 2) UNROLL for (int j = 0; j < count; j++) {
-        vec a = parts[2 * j], b = parts[2 * j + 1];
-        parts[j] = SHUFFLE(a, b, EVEN) + SHUFFLE(a, b, ODD);
-    }
+    FOR(round, 0, HALVINGS)
+        FOR(j, 0, WIDTH / 2) {
+            vec a = parts[2 * j], b = parts[2 * j + 1];
+            if (j < WIDTH / 2 >> round) parts[j] = SHUFFLE(a, b, EVEN) + SHUFFLE(a, b, ODD);
+        }
     return parts[0];
 }
 
@@ -118,17 +131,17 @@ INLINE void store_ahead(double *to, vec value, int direction) {
 }
 
 INLINE double total(vec x) {
-    UNROLL for (int half = WIDTH / 2; half; half /= 2) x += window(x, x, half);
+    FOR(round, 0, HALVINGS) x += window(x, x, WIDTH / 2 >> round);
     return x[0];
 }
 
 INLINE double greatest(vec x) {
-    UNROLL for (int half = WIDTH / 2; half; half /= 2) x = larger(x, window(x, x, half));
+    FOR(round, 0, HALVINGS) x = larger(x, window(x, x, WIDTH / 2 >> round));
     return x[0];
 }
 
 INLINE void transpose_square(vec square[WIDTH]) {
-    UNROLL for (int round = 1; round < WIDTH; round *= 2) {
+    FOR(round, 0, HALVINGS) {
         vec before[WIDTH];
         FOR(j, 0, WIDTH) before[j] = square[j];
         FOR(j, 0, WIDTH / 2) {
@@ -156,6 +169,8 @@ void KERNEL(trsv_gemv)(int, int, const double *, const double *, double *, doubl
 void KERNEL(gemv_trsv)(int, int, const double *, const double *, double *, const double *);
 void KERNEL(reflect)(int, int, double *, const double *, double *);
 void KERNEL(transpose)(int, int, const double *, ptrdiff_t, double *, ptrdiff_t);
+void KERNEL(pad)(int, ptrdiff_t, const double *, double *);
+void KERNEL(unpad)(int, int, const double *, double *);
 void KERNEL(mirror)(int, double *, ptrdiff_t);
 void KERNEL(combine)(const hps_summand *, int, ptrdiff_t, ptrdiff_t, double *);
 void KERNEL(pass_over)(const hps_term *, const hps_row *, ptrdiff_t, ptrdiff_t, hps_pass *);

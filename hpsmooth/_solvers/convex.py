@@ -41,6 +41,8 @@ def solve_convex(task: Task, settings: Settings, monitor: Monitor | None = None)
     lowering = Lowering(task)
     problem = lowering.linear_problem()
     program = Program(problem, settings.method)
+    if settings.wants_moments:
+        program.expect_moments(settings.covariance == "full", settings.lag_one)
     observer = None if monitor is None else _observer(program, monitor)
     outcome = program.solve(settings.tol, settings.max_iter or MAX_ITER, 0, observer)
     status = outcomes.status_of(outcome, program, problem, lowering)

@@ -1,7 +1,7 @@
 cimport cython
 
 from hpsmooth._kernels.memory cimport Arena, View
-from hpsmooth._kernels.types cimport Table
+from hpsmooth._kernels.types cimport Table, hps_moments
 from hpsmooth._solvers.terms cimport Terms
 from hpsmooth.linalg._rows cimport Rows
 from hpsmooth.linalg._stages cimport Recursion, Request, Step
@@ -30,6 +30,7 @@ cdef class Newton:
     cdef Step total, step
     cdef Arena noise_arena  # Holds the noises of `total` alone, or is None.
     cdef Request request
+    cdef const hps_moments* moments  # Those that will be asked for after the solve, or NULL.
     cdef double** offset_series
     cdef double* prior_gradient
     cdef double* prior_offset

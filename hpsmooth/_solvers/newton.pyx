@@ -71,10 +71,10 @@ cdef class Newton:
         if self.wanted != AUTO:
             return self.wanted
         # Its factorization is a quarter of Riccati's when the noise's share need not be redone,
-        # but it gives no covariances, and up to five states Riccati's unrolled sweeps beat it.
+        # but it gives no covariances, and up to eight states Riccati's unrolled sweeps beat it.
         # Beyond 512, inverting G would keep Ctrl-C waiting.
         if (self.terms.count and self.rows.steady_noise and self.rows.p == self.rows.n
-                and not (self.rows.A.step or self.rows.G.step) and 5 < self.rows.n <= 512):
+                and not (self.rows.A.step or self.rows.G.step) and 8 < self.rows.n <= 512):
             return TRIDIAGONAL
         return RICCATI
 
@@ -91,6 +91,7 @@ cdef class Newton:
                         else Information(self.rows))
                 self.recursion, self.method = self.recursions[method], method
         self.recursion.negligible = 0  # Ctrl-C may have cut `solve_unless` short.
+        self.recursion.wanted = self.moments
         self.objection = self.recursion.load()
         return self.objection == NULL
 

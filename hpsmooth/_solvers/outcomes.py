@@ -63,9 +63,7 @@ def infeasible(lowering: Lowering, source: int | None, stage: int, row: int) -> 
 
 def moments(program: Program, settings: Settings) -> tuple[Any, Array | None, Array | None]:
     """The result's `std`, `covariances` and `lag_one_covariances`."""
-    if (settings.covariance is None and not settings.lag_one) or not math.isfinite(
-        program.objective
-    ):
+    if not (settings.wants_moments and math.isfinite(program.objective)):
         return None, None, None
     variances, covariances, lagged, _ = program.moments(
         settings.covariance == "full", settings.lag_one

@@ -9,7 +9,7 @@ from hpsmooth._kernels.blocks cimport clear, copy
 from hpsmooth._kernels.memory cimport View, lease, series_stride, view
 from hpsmooth._kernels.types cimport hps_flush_subnormals, hps_prefetch, hps_restore_subnormals
 from hpsmooth._solvers cimport active_set
-from hpsmooth._solvers.newton cimport KALMAN, RICCATI
+from hpsmooth._solvers.newton cimport AUTO, KALMAN, RICCATI
 from hpsmooth._solvers.solver cimport ANSWER_FLOOR
 from hpsmooth._solvers.terms cimport Term, fields
 from hpsmooth.linalg._filter cimport Filter
@@ -139,23 +139,34 @@ cdef class Program(Solver):
                 raise FloatingPointError("the covariances overflow")
         return self.newton.recursion.moments(out)
 
-    def moments(self, bint full, bint lagged=False, bint noises=False):
-        """The variances, and on request cov(x[k]), cov(x[k+1], x[k]) and cov(w[k])."""
+    cdef tuple room_for(self, hps_moments* out, bint full, bint lagged, bint noises):
         cdef Py_ssize_t steps = self.terms.steps, n = self.terms.rows.n, p = self.terms.rows.p
         arrays = (empty(steps, n), empty(steps, n, n) if full else None,
                   empty(steps - 1, n, n) if lagged else None,
                   empty(steps - 1, p, p) if noises else None)
-        cdef hps_moments out = hps_moments(view(arrays[0]).data, NULL, NULL, NULL)
+        out[0] = hps_moments(view(arrays[0]).data, NULL, NULL, NULL)
         if full:
             out.covariances = view(arrays[1]).data
         if lagged:
             out.lagged = view(arrays[2]).data
         if noises:
             out.noises = view(arrays[3]).data
+        return arrays
+
+    def expect_moments(self, bint full, bint lagged):
+        """Promise to ask for just these, after the one solve that this program will have."""
+        if not self.terms.count and self.newton.wanted == AUTO:  # Else they need other factors.
+            self.expected_arrays = self.room_for(&self.expected, full, lagged, False)
+            self.newton.moments = &self.expected
+
+    def moments(self, bint full, bint lagged=False, bint noises=False):
+        """The variances, and on request cov(x[k]), cov(x[k+1], x[k]) and cov(w[k])."""
+        cdef hps_moments out
+        arrays = self.expected_arrays or self.room_for(&out, full, lagged, noises)
         cdef unsigned mode = hps_flush_subnormals()
         try:
             with nogil:
-                self.put_moments(&out)
+                self.put_moments(self.newton.moments if self.newton.moments else &out)
         finally:
             hps_restore_subnormals(mode)
         return arrays

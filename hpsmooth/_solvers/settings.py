@@ -18,6 +18,10 @@ class Settings(NamedTuple):
     covariance: str | None = None
     lag_one: bool = False
 
+    @property
+    def wants_moments(self) -> bool:
+        return self.covariance is not None or self.lag_one
+
 
 def choice(name: str, value: Any, allowed: tuple[str | None, ...]) -> Any:
     if not (value is None or isinstance(value, str)) or value not in allowed:

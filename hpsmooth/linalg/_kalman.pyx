@@ -225,5 +225,5 @@ cdef class Kalman(Filter):
     cdef void state_root(self, Slot* slot, int width, double* out) noexcept nogil:
         """out = S Z[:, :width], with the stage's S in `block`."""
         cdef hps_product job = hps_product(self.n, width, slot.entering, False, 1, self.block,
-                                           self.Z, 1, self.e_ld, NULL, out)
+                                           self.Z, 1, self.e_ld, NULL, out, NULL, 0)
         self.table.gemm(&job)

@@ -11,7 +11,8 @@ and V has settled, they share one slot of factors. Small models use the kernels 
 tiles.c, each with slots of its own form.
 
 A long series waits on memory. So the backward pass goes in spans that stay in the cache, and each
-is factored, given its gradient and substituted before the next.
+is factored, given its gradient and substituted before the next. A step that proves negligible is
+not stored, and often the proof needs no factors either: see `is_negligible`.
 """
 
 from libc.math cimport INFINITY
@@ -37,7 +38,10 @@ cdef class Riccati(Recursion):
         cdef double count = self.intervals
         self.semidefinite = semidefinite
         self.small = self.table.small(n, p) if self.table.small else NULL
-        self.tiles = self.table.tiles(n, p) if self.table.tiles and not self.small else NULL
+        if self.table.tiles and (not self.small or p > 4 and not stages.may_repeat):
+            self.tiles = self.table.tiles(n, p)
+        if self.tiles:
+            self.small = NULL
         self.sweep.n, self.sweep.p, self.sweep.intervals = n, p, self.intervals
         self.sweep.A, self.sweep.a_step = stages.A.data, stages.A.step
         self.sweep.G, self.sweep.g_step = stages.G.data, stages.G.step
@@ -85,22 +89,39 @@ cdef class Riccati(Recursion):
     cdef int factor_and_solve(self, double floor, const Request* request,
                               Step* step) except -1 nogil:
         self.begin_factor(floor, True)
-        if not (self.substitute_back(request, step.v, True) and self.factor_prior(floor)):
+        if not (self.substitute_back(request, step.v, FACTOR) and self.factor_prior(floor)):
             return 0
         self.solve_prior(request, step)
         self.substitute_forward(request.offset, step.v)
         return 1
 
     cdef int solve(self, const Request* request, Step* step) except -1 nogil:
-        if self.negligible and self.nowhere and self.substitute_back(request, NULL, False):
-            self.solve_prior(request, step)
-            if self.energy < self.negligible:
+        if self.negligible and self.nowhere:
+            if self.is_negligible(request, step):
                 return 1
-        self.substitute_back(request, step.v, False)
+            if self.substitute_back(request, NULL, SOLVE):
+                self.solve_prior(request, step)
+                if self.energy < self.negligible:
+                    return 1
+        self.substitute_back(request, step.v, SOLVE)
         self.solve_prior(request, step)
         if self.energy < self.negligible:
             return 1
         return self.substitute_forward(request.offset, step.v)
+
+    cdef int is_negligible(self, const Request* request, Step* step) except -1 nogil:
+        """In the noises, a white problem's Hessian is at least the identity, so the step's energy
+        is at most the squared gradient. That bound is sharp enough where A is stable."""
+        cdef Py_ssize_t j, size = self.stages.prior.size
+        if self.small or self.sweep.slots or request.offset or not self.stages.white:
+            return False
+        for j in range(size):
+            if self.stages.prior.is_diffuse(j):
+                return False
+        if not self.substitute_back(request, NULL, OPEN_LOOP):
+            return False
+        self.pull_on_prior(request, step.prior)
+        return self.energy + dot(size, step.prior, step.prior) < self.negligible
 
     cdef void begin_factor(self, double floor, bint offsets) noexcept nogil:
         cdef hps_sweep* sweep = &self.sweep
@@ -174,17 +195,16 @@ cdef class Riccati(Recursion):
         cdef double* ww = self.work[1]
         cdef double* xw = self.work[2]
         cdef double* xx = self.work[3]
-        self.prefetch(k - 1)
-        self.product(p, n, n, 1, Gt, self.V, NULL, product, False)
-        self.product(p, p, n, 1, product, Gt, H.ww, ww, True)
-        self.product(n, p, n, 1, At, product, H.xw, xw, False)
-        self.product(n, n, n, 1, At, self.V, NULL, product, False)
-        self.product(n, n, n, 1, product, At, H.xx, xx, True)
+        self.product(p, n, n, 1, Gt, self.V, NULL, product, False, self.slot_soon(k - 1, False))
+        self.product(p, p, n, 1, product, Gt, H.ww, ww, True, nothing())
+        self.product(n, p, n, 1, At, product, H.xw, xw, False, self.slot_soon(k - 1, True))
+        self.product(n, n, n, 1, At, self.V, NULL, product, False, self.dynamics_soon(k - 1))
+        self.product(n, n, n, 1, product, At, H.xx, xx, True, nothing())
         cdef hps_cholesky job = hps_cholesky(p, 0, n, False, 1, self.sweep.floor, ww, ww, xw,
                                              self.L(k), self.X(k))
         if not self.table.rect_potrf(&job):
             return False
-        self.product(n, n, p, -1, job.X, job.X, xx, product, True)
+        self.product(n, n, p, -1, job.X, job.X, xx, product, True, nothing())
         for i in range(n):
             if product[i * (self.x_ld + 1)] < self.sweep.cost_floor * xx[i * (self.x_ld + 1)]:
                 return False
@@ -203,7 +223,7 @@ cdef class Riccati(Recursion):
         return self.table.rect_potrf(&job) or self.fail(0, "P0 + V, with the cost to go V,")
 
     cdef int substitute_back(self, const Request* request, double** v,
-                             bint factor) except -1 nogil:
+                             Mode mode) except -1 nogil:
         """Leave y in the noises of v, v[0] of the cost to go in `h`, and |y|^2 in `energy`.
 
         Returns 0 if a pivot fails; or, with no v, once the energy is more than negligible.
@@ -218,19 +238,19 @@ cdef class Riccati(Recursion):
         gather(self.n, gradient, end, self.h)
         self.energy = 0
         while True:
-            if factor and not self.factor_span(first, end):
+            if mode == FACTOR and not self.factor_span(first, end):
                 return 0
             for j in range(0 if v else self.p):
                 out[self.n + j] = self.discarded - first
             sweep = self.sweep
-            sweep.first, sweep.intervals = first, end
+            sweep.first, sweep.intervals, sweep.open_loop = first, end, mode == OPEN_LOOP
             if self.small:
                 self.energy += backward_sweep(self.table, self.small, sweep, gradient,
                                               request.offset, out, self.h)
             elif self.tiles:
                 self.energy += self.tiles.backward(&sweep, gradient, request.offset, out, self.h)
             else:
-                self.backward_blocks(first, end, gradient, request.offset, out)
+                self.backward_blocks(&sweep, gradient, request.offset, out)
             self.stages.tick((end - first) * 20.0 * (self.n + self.p) ** 2)
             if not (v or self.energy < self.negligible):
                 return 0
@@ -239,12 +259,12 @@ cdef class Riccati(Recursion):
             first, end = first - self.span, first
             gradient = self.stages.gradient(request.partial, first, end)
 
-    cdef void backward_blocks(self, Py_ssize_t first, Py_ssize_t end, double** gradient,
-                              double** offset, double** v) noexcept nogil:
+    cdef void backward_blocks(self, const hps_sweep* sweep, double** gradient, double** offset,
+                              double** v) noexcept nogil:
         cdef int n = self.n, p = self.p
         cdef Py_ssize_t k
-        for k in range(end - 1, first - 1, -1):
-            self.prefetch(k - 2)
+        for k in range(sweep.intervals - 1, sweep.first - 1, -1):
+            self.prefetch(k - 2, not sweep.open_loop)
             if offset:
                 gather(n, offset, k, self.x)
                 self.table.gemv(n, n, 1, self.costs + self.slot(k) * self.cost_size, self.x, self.h)
@@ -252,11 +272,20 @@ cdef class Riccati(Recursion):
             gather(p, gradient + n, k, self.w)
             self.table.gemv(p, n, 1, self.Gt.data + k * self.Gt.step, self.h, self.w)
             self.table.gemv(n, n, 1, self.At.data + k * self.At.step, self.h, self.x)
-            self.table.trsv_gemv(n, p, self.L(k), self.X(k), self.w, self.x)
-            scatter(p, self.w, v + n, k)
+            if not sweep.open_loop:
+                self.table.trsv_gemv(n, p, self.L(k), self.X(k), self.w, self.x)
+                scatter(p, self.w, v + n, k)
             if self.negligible:
                 self.energy += dot(p, self.w, self.w)
             self.x, self.h = self.h, self.x
+
+    cdef void pull_on_prior(self, const Request* request, double* out) noexcept nogil:
+        """The negative gradient in w0, from the slope in `h`."""
+        cdef int n = self.n, size = self.stages.prior.size
+        clear(out, size)
+        if request.prior_gradient:
+            add_scaled(self.table, size, NULL, -1, request.prior_gradient, out)
+        self.table.gemv(size, n, -1, self.stages.prior.root_t, self.h, out)
 
     cdef void solve_prior(self, const Request* request, Step* step) noexcept nogil:
         cdef int n = self.n, size = self.stages.prior.size
@@ -264,10 +293,7 @@ cdef class Riccati(Recursion):
         if request.prior_offset:
             copy(request.prior_offset, self.x, n)
             self.table.gemv(n, n, 1, self.V, self.x, self.h)
-        clear(step.prior, size)
-        if request.prior_gradient:
-            add_scaled(self.table, size, NULL, -1, request.prior_gradient, step.prior)
-        self.table.gemv(size, n, -1, self.stages.prior.root_t, self.h, step.prior)
+        self.pull_on_prior(request, step.prior)
         self.table.trsv_gemv(0, size, self.prior_factor, self.h, step.prior, self.h)
         self.energy += dot(size, step.prior, step.prior)
         self.table.gemv_trsv(0, size, self.prior_factor, self.h, step.prior, self.h)
@@ -277,17 +303,21 @@ cdef class Riccati(Recursion):
     cdef int substitute_forward(self, double** offset, double** v) except -1 nogil:
         if self.small:
             forward_sweep(self.table, self.small, self.sweep, offset, v)
-        elif self.tiles:
-            self.tiles.forward(&self.sweep, offset, v)
         else:
-            self.forward_blocks(offset, v)
+            self.forward_span(0, self.intervals, offset, v)
         return self.stages.tick(self.intervals * 200.0)
 
-    cdef int forward_blocks(self, double** offset, double** v) except -1 nogil:
+    cdef int forward_span(self, Py_ssize_t first, Py_ssize_t end, double** offset,
+                          double** v) except -1 nogil:
         cdef int j, n = self.n, p = self.p
         cdef Py_ssize_t k
-        for k in range(self.intervals):
-            self.prefetch(k + 2)
+        cdef hps_sweep sweep = self.sweep
+        if self.tiles:
+            sweep.first, sweep.intervals = first, end
+            self.tiles.forward(&sweep, offset, v)
+            return 0
+        for k in range(first, end):
+            self.prefetch(k + 2, True)
             for j in range(p):
                 self.w[j] = -v[n + j][k]
             self.table.gemv_trsv(n, p, self.L(k), self.X(k), self.w, self.x)

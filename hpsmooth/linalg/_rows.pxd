@@ -18,6 +18,15 @@ cdef struct Row:
     double* scales          # Each coefficient; of a varying row, 1 unless it is zero throughout.
     double* largest         # The greatest magnitude of each coefficient.
     double** coefficients   # Of a varying row, as series.
+    Row* next_unit          # The next row whose `unit` is the same.
+
+
+cdef struct Unit:
+    # A unit row whose weight changes from stage to stage, and its entry of the Hessian.
+    const double* weight
+    double scale
+    const double* base  # That entry without such rows.
+    double* out
 
 
 cdef struct Entry:
@@ -30,9 +39,11 @@ cdef struct Entry:
 @cython.final
 cdef class Rows(Stages):
     cdef Row* rows
-    cdef int count, dense_count, entry_count
+    cdef int count, dense_count, entry_count, unit_count
     cdef Py_ssize_t steps, length
     cdef int* dense
+    cdef Row** first_unit  # Of each component.
+    cdef Unit* units
     cdef double** storage
     cdef double** gradients
     cdef double* zeros
@@ -42,7 +53,7 @@ cdef class Rows(Stages):
     cdef Entry* entries
     cdef hps_summand* entry_summands
     cdef double* chunk
-    cdef bint dense_varying, dense_on_noise, cached, steady
+    cdef bint dense_varying, dense_on_noise, cached
     cdef double* dense_weights
     cdef double* Cx
     cdef double* Cw
@@ -50,14 +61,14 @@ cdef class Rows(Stages):
     cdef double* xx
     cdef double* xw
     cdef double* ww
-    cdef double* diagonal
-    cdef double* dense_diagonal
+    cdef double* diagonal  # Without the `units`.
     cdef int add(self, View block, int index, bint varying, bint moving) except -1
     cdef int finish(self) except -1
     cdef void load_coefficients(self, int j) noexcept nogil
     cdef void load(self) noexcept nogil
     cdef void find_repeats(self) noexcept nogil
     cdef void plan_chunks(self) noexcept nogil
+    cdef double* diagonal_entry(self, int i) noexcept nogil
     cdef void add_dense_rows(self, Py_ssize_t k) noexcept nogil
     cdef void project(self, int j, double** v, Py_ssize_t first, Py_ssize_t count,
                       double* out) noexcept nogil

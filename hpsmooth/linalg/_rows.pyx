@@ -19,6 +19,14 @@ cdef inline const double* varying_part(Row* row, int i) noexcept nogil:
     return NULL
 
 
+cdef inline int pull(Row* row, int i, bint partial, hps_summand* out) noexcept nogil:
+    """The row's share of component i of the gradient. Returns 0 if it has none."""
+    if partial and not row.moving or row.scales[i] == 0:
+        return 0
+    out[0] = hps_summand(row.scales[i], row.series.force, varying_part(row, i), NULL)
+    return 1
+
+
 @cython.final
 cdef class Rows(Stages):
     """Call `add` for each row and `finish` once; then `load` whenever the arrays have changed."""
@@ -29,6 +37,8 @@ cdef class Rows(Stages):
         self.length = (steps + HPS_SERIES_PAD - 1) // HPS_SERIES_PAD * HPS_SERIES_PAD
         self.rows = <Row*>self.arena.cleared(<double>capacity * sizeof(Row))
         self.dense = <int*>self.arena.take(<double>capacity * sizeof(int))
+        self.units = <Unit*>self.arena.take(<double>capacity * sizeof(Unit))
+        self.first_unit = <Row**>self.arena.cleared((self.n + self.p) * sizeof(Row*))
         self.may_repeat = not (self.A.step or self.G.step)
 
     cdef int add(self, View block, int index, bint varying, bint moving) except -1:
@@ -58,6 +68,8 @@ cdef class Rows(Stages):
             self.dense_count += 1
             self.dense_varying |= row.varying
             self.dense_on_noise |= row.on_noise
+        else:
+            row.next_unit, self.first_unit[row.unit] = self.first_unit[row.unit], row
         self.moving |= moving
         self.moving_noise |= moving and row.on_noise
         self.may_repeat &= not (moving or row.varying)
@@ -78,7 +90,7 @@ cdef class Rows(Stages):
         self.weighted = self.arena.zeros(max(x_ld, w_ld) * dense)
         self.xx, self.ww = self.arena.zeros(x_ld * n), self.arena.zeros(w_ld * p)
         self.xw = self.arena.zeros(x_ld * p) if self.has_cross else NULL
-        self.diagonal, self.dense_diagonal = self.arena.zeros(n + p), self.arena.zeros(n + p)
+        self.diagonal = self.arena.zeros(n + p)
         if self.may_repeat:
             self.repeat_flags = <char*>self.arena.take(self.steps)
         if p <= n <= HPS_SMALL:
@@ -105,11 +117,25 @@ cdef class Rows(Stages):
     cdef void load(self) noexcept nogil:
         """Follows `load_coefficients`, and the setting of each row's weights and `steady`."""
         cdef int j
-        self.cached, self.steady, self.steady_noise = False, True, True
+        cdef Row* row
+        self.cached, self.unit_count = False, 0
+        self.steady_noise = self.steady_dense = True
         for j in range(self.count):
-            if self.rows[j].varying or not self.rows[j].steady:
-                self.steady = False
-                self.steady_noise &= not self.rows[j].on_noise
+            row = &self.rows[j]
+            if row.steady and not row.varying:
+                continue
+            self.steady_noise &= not row.on_noise
+            self.steady_dense &= row.unit >= 0
+            if row.unit >= 0:
+                self.units[self.unit_count] = Unit(row.series.weight, row.scales[row.unit],
+                                                   self.diagonal + row.unit,
+                                                   self.diagonal_entry(row.unit))
+                self.unit_count += 1
+        self.white = True
+        for j in range(self.p):
+            row = &self.rows[j]
+            self.white &= (row.steady and row.unit == self.n + j
+                           and row.series.weight[0] * row.scales[row.unit] ** 2 >= 1)
         if self.may_repeat:
             self.find_repeats()
         if self.chunk:
@@ -165,8 +191,13 @@ cdef class Rows(Stages):
                                min(self.length - first, HPS_CHUNK), entry.out)
         return self.chunk
 
+    cdef double* diagonal_entry(self, int i) noexcept nogil:
+        if i < self.n:
+            return self.xx + i * (padded(self.table, self.n) + 1)
+        return self.ww + (i - self.n) * (padded(self.table, self.p) + 1)
+
     cdef void add_dense_rows(self, Py_ssize_t k) noexcept nogil:
-        """The blocks of the rows that are not units, unless they are those of the last call."""
+        """The blocks of all rows but the `units`, unless they are those of the last call."""
         cdef int i, n = self.n, p = self.p, count = self.dense_count
         cdef Py_ssize_t x_ld = padded(self.table, n), w_ld = padded(self.table, p)
         cdef bint reread = self.dense_varying or not self.cached, same = not reread
@@ -192,29 +223,25 @@ cdef class Rows(Stages):
                            self.weighted + i * w_ld)
             multiply_t(self.table, p, p, count, 1, self.weighted, self.Cw, NULL, self.ww, True)
             self.table.mirror(p, self.ww, w_ld)
-            for i in range(p):
-                self.dense_diagonal[n + i] = self.ww[i * (w_ld + 1)]
-        for i in range(n):
-            self.dense_diagonal[i] = self.xx[i * (x_ld + 1)]
+        cdef double* entry
+        for i in range(n + p):
+            entry, row = self.diagonal_entry(i), self.first_unit[i]
+            if i >= n and not self.dense_on_noise:
+                entry[0] = 0
+            while row:
+                if row.steady:
+                    entry[0] += row.series.weight[0] * row.scales[i] * row.scales[i]
+                row = row.next_unit
+            self.diagonal[i] = entry[0]
 
     cdef hps_hessian hessian(self, Py_ssize_t k) noexcept nogil:
-        cdef int i, j, n = self.n, p = self.p
-        cdef Py_ssize_t x_ld = padded(self.table, n), w_ld = padded(self.table, p)
-        cdef Row* row
-        cdef double* diagonal = self.diagonal
-        if self.steady and self.cached:
-            return hps_hessian(self.xx, self.xw, self.ww)
-        self.add_dense_rows(k)
-        copy(self.dense_diagonal, diagonal, n + p)
-        for j in range(self.count):
-            row = &self.rows[j]
-            if row.unit >= 0:
-                diagonal[row.unit] += (row.series.weight[0 if row.steady else k]
-                                       * row.scales[row.unit] * row.scales[row.unit])
-        for i in range(n):
-            self.xx[i * (x_ld + 1)] = diagonal[i]
-        for i in range(p):
-            self.ww[i * (w_ld + 1)] = diagonal[n + i]
+        cdef Unit unit
+        if not (self.steady_dense and self.cached):
+            self.add_dense_rows(k)
+        for unit in self.units[:self.unit_count]:
+            unit.out[0] = unit.base[0]
+        for unit in self.units[:self.unit_count]:
+            unit.out[0] += unit.weight[k] * unit.scale * unit.scale
         return hps_hessian(self.xx, self.xw, self.ww)
 
     cdef void project(self, int j, double** v, Py_ssize_t first, Py_ssize_t count,
@@ -235,13 +262,12 @@ cdef class Rows(Stages):
         cdef Row* row
         cdef double** out = self.gradients
         for i in range(self.n + self.p):
-            used = 0
-            for j in range(self.count):
-                row = &self.rows[j]
-                if (row.moving or not partial) and row.scales[i] != 0:
-                    self.summands[used] = hps_summand(row.scales[i], row.series.force,
-                                                      varying_part(row, i), NULL)
-                    used += 1
+            used, row = 0, self.first_unit[i]
+            while row:
+                used += pull(row, i, partial, self.summands + used)
+                row = row.next_unit
+            for j in range(self.dense_count if i < self.n or self.dense_on_noise else 0):
+                used += pull(&self.rows[self.dense[j]], i, partial, self.summands + used)
             if used == 0:
                 clear(self.zeros + self.cleared, max(count - self.cleared, 0))
                 out[i], self.cleared = self.zeros - first, max(count, self.cleared)

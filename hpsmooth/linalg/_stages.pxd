@@ -62,7 +62,8 @@ cdef class Stages:
     cdef View A, G
     cdef object arrays
     cdef Prior prior
-    cdef bint has_cross, dense_noise, steady_noise, moving, moving_noise, may_repeat
+    cdef bint has_cross, dense_noise, steady_noise, steady_dense, moving, moving_noise, may_repeat
+    cdef bint white
     cdef const char* repeats
     cdef double work
     cdef int set_dynamics(self, A, G, Py_ssize_t intervals, int prior_size) except -1
@@ -81,6 +82,8 @@ cdef class Recursion:
     cdef Py_ssize_t failed_stage
     cdef const char* culprit
     cdef double negligible, stage_work
+    cdef const hps_moments* wanted  # What `moments` will be asked for; a solve may write it early.
+    cdef bint has_moments
     cdef int fail(self, Py_ssize_t stage, const char* culprit) noexcept nogil
     cdef const char* load(self) noexcept nogil
     cdef int factor(self, double floor, bint offsets) except -1 nogil

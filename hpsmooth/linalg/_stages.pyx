@@ -42,7 +42,8 @@ cdef Packed make_packed(Arena arena, Table table, View source, bint transposed) 
     cdef Py_ssize_t size = padded(table, rows) * (source.rows if transposed else source.columns)
     cdef double* data = source.data
     if not transposed or rows != padded(table, rows):
-        data = arena.zeros(<double>size * source.count)
+        data = (<double*>arena.take(<double>size * source.count * sizeof(double)) if transposed
+                else arena.zeros(<double>size * source.count))
     return Packed(data, size if source.step else 0, source, transposed)
 
 
@@ -51,14 +52,11 @@ cdef void repack(Table table, Packed* packed) noexcept nogil:
     cdef Py_ssize_t k
     if packed.data == source.data:
         return
-    for k in range(source.count):
-        if packed.transposed:
-            copy_columns(source.columns, source.rows, source.data + k * source.step, source.columns,
-                         packed.data + k * packed.step, padded(table, source.columns))
-        else:
-            table.transpose(source.rows, source.columns, source.data + k * source.step,
-                            source.columns, packed.data + k * packed.step,
-                            padded(table, source.rows))
+    if packed.transposed:
+        table.pad(source.columns, source.rows * source.count, source.data, packed.data)
+    for k in range(0 if packed.transposed else source.count):
+        table.transpose(source.rows, source.columns, source.data + k * source.step, source.columns,
+                        packed.data + k * packed.step, padded(table, source.rows))
 
 
 cdef bint invert(int n, double* matrix, double* out, Py_ssize_t ld) noexcept nogil:
@@ -155,6 +153,8 @@ cdef class Stages:
     has_cross      some stage may have a block between x and w
     dense_noise    the block on w may be other than diagonal
     steady_noise   those two blocks are the same at every stage
+    steady_dense   the Hessians differ from stage to stage in their diagonals alone
+    white          each H is semidefinite even less the identity on w; C is diagonal, of 0 and 1
     moving         the solver changes the Hessians between factorizations
     moving_noise   a partial request may have a gradient in w
     repeats        if not NULL, whether each stage equals the next; only if may_repeat
@@ -258,4 +258,4 @@ cdef class Recursion:
         if out.covariances and n == self.x_ld:
             copy(block, out.covariances + k * n * n, n * n)
         elif out.covariances:
-            copy_columns(n, n, block, self.x_ld, out.covariances + k * n * n, n)
+            self.table.unpad(n, n, block, out.covariances + k * n * n)

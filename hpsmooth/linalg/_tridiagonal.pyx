@@ -151,7 +151,7 @@ cdef class Tridiagonal(Recursion):
 
     cdef int factor(self, double floor, bint offsets) except -1 nogil:
         cdef bint steady = self.stages.steady_noise and not self.map_step
-        cdef Py_ssize_t k, N = self.intervals
+        cdef Py_ssize_t i, k, N = self.intervals, stride = self.x_ld + 1
         cdef const double* incoming
         cdef hps_hessian H
         for k in range(N + 1):
@@ -162,7 +162,11 @@ cdef class Tridiagonal(Recursion):
                 if k < N:
                     self.substitute_noise(k, H)
                     add_scaled(self.table, self.block, self.shared, 1, self.own, self.shared)
-            add_scaled(self.table, self.block, H.xx, 1, self.shared, self.diagonal)
+            if 1 < k < N and steady and self.stages.steady_dense:
+                for i in range(self.n):
+                    self.diagonal[i * stride] = H.xx[i * stride] + self.shared[i * stride]
+            else:
+                add_scaled(self.table, self.block, H.xx, 1, self.shared, self.diagonal)
             if not self.chain.eliminate(k, self.diagonal, self.coupling, floor):
                 return self.fail(k, "the block of the states' Hessian")
             self.stages.tick(self.stage_work)
