@@ -6,8 +6,8 @@ doubles, so that a product of dimensions cannot wrap around.
 """
 
 cimport cython
-from cpython.buffer cimport (PyBUF_C_CONTIGUOUS, PyBuffer_FillInfo, PyBuffer_Release,
-                             PyObject_GetBuffer)
+from cpython.buffer cimport PyBuffer_FillInfo
+from cpython.object cimport PyObject_TypeCheck, PyTypeObject
 from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memmove, memset
 
@@ -16,13 +16,26 @@ import numpy as np
 from hpsmooth._kernels.types cimport (HPS_SANITIZE, HPS_SERIES_PAD, hps_physical_memory,
                                       hps_prefer_large_pages)
 
+
+# These only read an array's fields, which lie alike in NumPy 1 and 2. The buffer protocol would
+# add a twentieth to a short call.
+cdef extern from "numpy/ndarraytypes.h":
+    enum:
+        NPY_DOUBLE
+    ctypedef struct PyArrayObject
+    int PyArray_TYPE(PyArrayObject*)
+    int PyArray_NDIM(PyArrayObject*)
+    Py_ssize_t PyArray_DIM(PyArrayObject*, int)
+    void* PyArray_DATA(PyArrayObject*)
+    bint PyArray_ISCARRAY_RO(PyArrayObject*)
+
 cdef enum:
     ALIGNMENT = 64
     SHARED_BLOCK = 1 << 16  # Smaller requests share a block.
     POOL_BLOCKS = 64
     POOL_BYTES = 1 << 26
 
-cdef object FLOAT64 = np.dtype(np.float64), new_array = np.empty
+cdef object ndarray = np.ndarray, new_array = np.empty
 cdef Block pool[POOL_BLOCKS]  # Oldest first.
 cdef int pooled = 0
 cdef size_t pooled_bytes = 0
@@ -127,21 +140,16 @@ cdef Py_ssize_t series_stride(Py_ssize_t steps) noexcept nogil:
 
 cdef View view(object array) except *:
     """The caller keeps the array alive."""
-    cdef Py_buffer buffer
     cdef Py_ssize_t[3] shape = [1, 1, 1]
-    cdef int i
-    PyObject_GetBuffer(array, &buffer, PyBUF_C_CONTIGUOUS)
-    try:
-        dtype = array.dtype
-        if (dtype is not FLOAT64 and dtype != FLOAT64 or buffer.ndim > 3
-                or <size_t>buffer.buf % sizeof(double)):
-            raise TypeError("expected an aligned float64 array of up to three axes")
-        for i in range(buffer.ndim):
-            shape[3 - buffer.ndim + i] = buffer.shape[i]
-        return View(<double*>buffer.buf, shape[0], shape[1], shape[2],
-                    shape[1] * shape[2] if shape[0] > 1 else 0)
-    finally:
-        PyBuffer_Release(&buffer)
+    cdef PyArrayObject* raw = <PyArrayObject*>array
+    if not (PyObject_TypeCheck(array, <PyTypeObject*>ndarray) and PyArray_TYPE(raw) == NPY_DOUBLE
+            and PyArray_ISCARRAY_RO(raw) and PyArray_NDIM(raw) <= 3):
+        raise TypeError("expected an aligned C-contiguous float64 array of up to three axes")
+    cdef int i, axes = PyArray_NDIM(raw)
+    for i in range(axes):
+        shape[3 - axes + i] = PyArray_DIM(raw, i)
+    return View(<double*>PyArray_DATA(raw), shape[0], shape[1], shape[2],
+                shape[1] * shape[2] if shape[0] > 1 else 0)
 
 
 @cython.final
@@ -170,4 +178,4 @@ def empty(*shape):
     if not 2 * SHARED_BLOCK < size < POOL_BYTES // 2:
         return new_array(shape)
     cdef Arena arena = Arena()
-    return np.ndarray(shape, buffer=lease(arena, arena.take(size), <Py_ssize_t>size))
+    return ndarray(shape, buffer=lease(arena, arena.take(size), <Py_ssize_t>size))

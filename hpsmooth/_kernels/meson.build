@@ -52,11 +52,17 @@ configure_file(
   },
 )
 
+# A flag, since Meson refuses an include directory in a virtual environment inside the project.
+numpy_headers = [
+  '-I' + run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true).stdout().strip(),
+  '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION',
+]
+
 foreach name : ['lapack', 'memory', 'tables', 'tallies']
   py.extension_module(
     name,
     [name + '.pyx'] + (name == 'tables' ? ['dispatch.c'] : []),
-    c_args: found,
+    c_args: name == 'memory' ? numpy_headers : found,
     link_with: name == 'tables' ? builds : [],
     subdir: 'hpsmooth/_kernels',
     kwargs: extension,
