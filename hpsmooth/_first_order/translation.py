@@ -63,9 +63,7 @@ class Translation:
         noises = lowering.noise_block(PLAIN)
         stop = self._steps - (task.transition_loss is not PLAIN)
         self._add_losses(noises, task.transition_loss, stop, 1.0)
-        sensors = lowering.sensor_block(
-            as_stack(task.model.observation), known_targets(task), PLAIN
-        )
+        sensors = lowering.sensor_block(None, known_targets(task), PLAIN)
         self._add_losses(sensors, task.observation_loss, self._steps, -1.0)
         self.observed = sensors.terms[0].target  # Whitened; NaN where missing or exact.
         for placement in lowering.placements:

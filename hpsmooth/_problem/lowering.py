@@ -83,10 +83,9 @@ class Lowering:
 
     def sensor_block(self, H: Array | None, targets: Array, losses: Losses) -> Block:
         """An `H` of None is the model's own."""
-        whitening = self.whitening
-        rows = self.structure.white_observation if H is None else self._white_rows(H)
-        if rows is None:
-            rows = self._white_rows(as_stack(self.task.model.observation))
+        whitening, rows = self.whitening, self.structure.white_observation
+        if H is not None or rows is None:
+            rows = self._white_rows(as_stack(self.task.model.observation if H is None else H))
         white = np.ascontiguousarray(whitening.residuals(targets))
         exact = whitening.exact
         if exact is None:

@@ -13,13 +13,12 @@ import numpy as np
 from hpsmooth._kernels.blocks cimport clear, copy, copy_columns, transpose
 from hpsmooth._kernels.memory cimport Arena, View, view
 from hpsmooth._kernels.types cimport add_scaled, multiply_t
-from hpsmooth.linalg._stages cimport check_interrupts, not_definite, rounding
+from hpsmooth.linalg._stages cimport WORK_BETWEEN_SIGNALS, check_interrupts, not_definite, rounding
 from hpsmooth.linalg._tridiagonal cimport Chain
 
 from hpsmooth import _threads
 
-# In flops, roughly: the work between two looks for Ctrl-C, and the least that pays for a thread.
-cdef double SLICE = 1e8, THREAD = 5e6
+cdef double THREAD = 5e6  # The least work that pays for a thread, in flops.
 
 
 @cython.final
@@ -60,7 +59,7 @@ cdef class TridiagonalSolver:
         cdef double* work = arena.zeros(2 * self.chain.ld * (n + count))
         cdef bint definite = True
         while first < min(end, self.failed_turn):
-            stop = min(end, first + 1 + <Py_ssize_t>(SLICE / self.block_work))
+            stop = min(end, first + 1 + <Py_ssize_t>(WORK_BETWEEN_SIGNALS / self.block_work))
             with nogil:
                 for turn in range(first, stop):
                     definite = self.eliminate(self.chain.block_at(turn), work)

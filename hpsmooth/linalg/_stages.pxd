@@ -5,6 +5,10 @@ from hpsmooth._kernels.memory cimport Arena, View
 from hpsmooth._kernels.types cimport Table, hps_hessian, hps_moments
 
 
+cdef enum:
+    WORK_BETWEEN_SIGNALS = 100_000_000  # In flops, roughly.
+
+
 cdef struct Request:
     double** offset         # n series, or NULL for zero
     double* prior_gradient  # the gradient in w0, or NULL for zero

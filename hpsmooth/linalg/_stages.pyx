@@ -22,8 +22,6 @@ from numpy.linalg import LinAlgError
 
 from hpsmooth import _threads
 
-cdef double WORK_BETWEEN_SIGNALS = 1e8  # In flops, roughly.
-
 
 cdef int check_interrupts() except -1:
     PyErr_CheckSignals()
