@@ -210,16 +210,17 @@ typedef struct {
 /* Returns 0 if a pivot failed. */
 typedef int (*hps_informer)(const hps_information *);
 
-/* (state, out[k]) = map (state, in[k])  for each k in [first, end), in the order of `direction`.
- * The length is a multiple of HPS_SERIES_PAD. */
+/* (state, out[k]) = map (state, in[k]) + (added[k], 0)  for each k in [first, end), in the order of
+ * `direction`. The length is a multiple of HPS_SERIES_PAD. */
 typedef struct {
-    int inputs, outputs, direction;
+    int p, direction; /* There are p series in and out, and no more than states. */
     ptrdiff_t first, end;
     double **in, **out;
-    double **states; /* Where the state before each stage goes, or NULL. */
+    double **added;  /* Backward only. */
+    double **states; /* Forward only: where the state before each stage goes. */
     double *state;
     double weights[HPS_SMALL];
-    double map[3 * HPS_SMALL][2 * HPS_SMALL]; /* By columns. */
+    double map[2 * HPS_SMALL][2 * HPS_SMALL]; /* By columns. */
 } hps_run;
 
 typedef struct {
@@ -253,10 +254,11 @@ typedef struct {
     void (*combine)(const hps_summand *, int summands, ptrdiff_t first, ptrdiff_t count,
                     double *out);
     hps_sizes (*sizes)(const double *series, ptrdiff_t count);
-    /* q += step; sums[0] += the weighted squares of step, sums[1] += those of q. */
-    void (*shift)(double *q, const double *weight, const double *step, ptrdiff_t count,
+    /* q += step, unless it has `moved` already. Then sums[0] += the weighted squares of step, and
+     * sums[1] += those of q. */
+    void (*shift)(double *q, int moved, const double *weight, const double *step, ptrdiff_t count,
                   double *sums);
-    /* For n <= HPS_SMALL. Returns the weighted sum of the squares of the outputs. */
+    /* For n <= HPS_SMALL. Backward, it returns the weighted sum of the outputs' squares. */
     double (*recur)(int n, const hps_run *);
     const hps_term_kernels *terms;
 

@@ -55,7 +55,13 @@ INLINE void tile_outer(tile t, int V, int C, int sign, const double *x, const do
 /* t += sign a[:, first:last] b[:, first:last]'. */
 INLINE void tile_update(tile t, int V, int C, int sign, panel a, panel b, int first, int last) {
     const double *x = a.data + first * a.ld, *y = b.data + first * b.ld;
-    for (int l = first; l < last; l++, x += a.ld, y += b.ld) tile_outer(t, V, C, sign, x, y, 1);
+    for (int l = first; l < last; l++, x += a.ld, y += b.ld) {
+        if (V == TALL) { /* Blocks with such tiles outgrow the first-level cache. */
+            FOR(v, 0, V) __builtin_prefetch(x + 8 * a.ld + v * WIDTH);
+            __builtin_prefetch(y + 8 * b.ld);
+        }
+        tile_outer(t, V, C, sign, x, y, 1);
+    }
 }
 
 enum { NO_STAIRS = -1 };

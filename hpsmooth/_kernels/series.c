@@ -30,15 +30,14 @@ void KERNEL(combine)(const hps_summand *summands, int count, ptrdiff_t first, pt
     }
 }
 
-void KERNEL(shift)(double *q, const double *weight, const double *step, ptrdiff_t count,
+void KERNEL(shift)(double *q, int moved, const double *weight, const double *step, ptrdiff_t count,
                    double *sums) {
     vec energy = {0}, squares = {0};
     for (ptrdiff_t k = 0; k < count; k += WIDTH) {
-        vec change = load_next(step + k), moved = load_next(q + k) + change,
-            scale = load_next(weight + k);
-        store(q + k, moved);
+        vec change = load_next(step + k), now = load_next(q + k), scale = load_next(weight + k);
+        if (!moved) store(q + k, now += change);
         energy += scale * change * change;
-        squares += scale * moved * moved;
+        squares += scale * now * now;
     }
     sums[0] += total(energy), sums[1] += total(squares);
 }

@@ -34,6 +34,10 @@ def scale_columns(array, scales):
     cdef const double* given = values.data
     cdef Py_ssize_t i, k, first, width = values.columns
     cdef Py_ssize_t down = factors.columns * (factors.rows != 1), across = factors.columns != 1
+    if factors.rows == factors.columns == 1:
+        for k in range(values.count * values.rows * width):
+            out[k] = given[k] * factors.data[0]
+        return result
     for _ in range(values.count):
         for first in range(0, values.rows, 32):  # Time is the inner loop: there may be one column.
             for i in range(width):

@@ -140,14 +140,15 @@ cdef extern from "kernels.h" nogil:
     ctypedef int (*hps_informer)(const hps_information*) noexcept nogil
 
     ctypedef struct hps_run:
-        int inputs, outputs, direction
+        int p, direction
         ptrdiff_t first, end
         double** given "in"
         double** out
+        double** added
         double** states
         double* state
         double weights[HPS_SMALL]
-        double map[3 * HPS_SMALL][2 * HPS_SMALL]
+        double map[2 * HPS_SMALL][2 * HPS_SMALL]
 
     ctypedef struct hps_kernels:
         int width, crossover
@@ -166,7 +167,8 @@ cdef extern from "kernels.h" nogil:
         void (*mirror)(int, double*, ptrdiff_t) noexcept nogil
         void (*combine)(const hps_summand*, int, ptrdiff_t, ptrdiff_t, double*) noexcept nogil
         hps_sizes (*sizes)(const double*, ptrdiff_t) noexcept nogil
-        void (*shift)(double*, const double*, const double*, ptrdiff_t, double*) noexcept nogil
+        void (*shift)(
+            double*, int, const double*, const double*, ptrdiff_t, double*) noexcept nogil
         double (*recur)(int, const hps_run*) noexcept nogil
         const hps_term_kernels* terms
         const hps_small* (*small)(int, int) noexcept nogil

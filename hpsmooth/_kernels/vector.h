@@ -176,7 +176,7 @@ void KERNEL(combine)(const hps_summand *, int, ptrdiff_t, ptrdiff_t, double *);
 void KERNEL(pass_over)(const hps_term *, const hps_row *, ptrdiff_t, ptrdiff_t, hps_pass *);
 hps_sizes KERNEL(sizes)(const double *, ptrdiff_t);
 extern const hps_term_kernels KERNEL(terms);
-void KERNEL(shift)(double *, const double *, const double *, ptrdiff_t, double *);
+void KERNEL(shift)(double *, int, const double *, const double *, ptrdiff_t, double *);
 double KERNEL(recur)(int, const hps_run *);
 const hps_small *KERNEL(small)(int, int);
 const hps_scans *KERNEL(scans)(int, int);

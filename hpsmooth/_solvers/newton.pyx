@@ -161,7 +161,8 @@ cdef class Newton:
         self.set_offsets(True)
         if not self.recursion.factor_and_solve(self.least_pivot(floor), &self.request, &self.total):
             return 0
-        energy[0] = self.terms.move(self.total.v, True) + self.prior_squares(self.total.prior)
+        energy[0] = (self.terms.move(self.total.v, self.total.v, True)
+                     + self.prior_squares(self.total.prior))
         if not energy[0] >= 0:
             energy[0] = INFINITY
         return 1
@@ -173,7 +174,7 @@ cdef class Newton:
             add_scaled(self.table, self.terms.length, self.total.v[i], 1, step.v[i],
                        self.total.v[i])
         add_scaled(self.table, self.prior_size, self.total.prior, 1, step.prior, self.total.prior)
-        return self.terms.move(step.v, every) + self.prior_squares(step.prior)
+        return self.terms.move(self.total.v, step.v, every) + self.prior_squares(step.prior)
 
     cdef double prior_squares(self, const double* w0) noexcept nogil:
         cdef double total = 0

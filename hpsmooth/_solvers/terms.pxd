@@ -21,6 +21,8 @@ cdef struct Term:
     bint hard                # A constraint that must hold.
     Py_ssize_t present
     double* own_weights
+    double* own_residuals
+    bint is_point            # The plain Gaussian term on a noise, whose q is that noise itself.
     double spread            # The typical posterior standard deviation of c'v.
     double scale             # The same, or the size of the numbers in q where that is less.
     double rounding          # The error of q that storing v causes.
@@ -76,7 +78,7 @@ cdef class Terms:
     cdef void set_quadratic(self) noexcept nogil
     cdef const double* image(self, int j, double** v, Py_ssize_t first,
                              Py_ssize_t count) noexcept nogil
-    cdef double move(self, double** v, bint every) noexcept nogil
+    cdef double move(self, double** point, double** v, bint every) noexcept nogil
 
 
 cdef inline double allowance(const Term* term, double tol) noexcept nogil:

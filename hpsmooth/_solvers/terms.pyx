@@ -107,7 +107,7 @@ cdef class Terms:
         group.force = row.series.force = series[0]
         row.series.weight = series[1]
         if group.gaussian:
-            group.gaussian.series.q = series[2]
+            group.gaussian.own_residuals = series[2]
             group.gaussian.own_weights = (self.rows.arena.series(1, self.steps)[0] if row.moving
                                           else series[1])
         elif not row.moving:
@@ -194,20 +194,20 @@ cdef class Terms:
     cdef void load_gaussian(self, Term* term) noexcept nogil:
         cdef Row* row = &self.rows.rows[term.row]
         cdef Py_ssize_t k, step = term.step, stop = term.stop
-        cdef double* q = term.series.q
+        cdef double* q = term.own_residuals
         cdef const double* target = term.target
         cdef double weight = 1 / term.series.m, check = 0
-        if step == 0 and target[0] == 0:
-            clear(q, stop)
-        else:
-            for k in range(stop):
-                q[k] = -target[k * step]
-                check = check if isfinite(q[k]) else 1
+        term.is_point = (term.row < self.rows.p and step == 0 and target[0] == 0
+                         and stop == self.steps and not term.weights)
+        term.series.q = self.rows.zeros_for(self.length) if term.is_point else q
+        for k in range(0 if term.is_point else stop):
+            q[k] = -target[k * step]
+            check = check if isfinite(q[k]) else 1
         cdef bint steady = check == 0 and stop == self.steps and not term.weights
         term.series.s = self.ones if steady and weight == 1 else term.own_weights
         if term.series.s != self.ones:
             for k in range(self.steps):
-                if k < stop and isfinite(q[k]):
+                if k < stop and isfinite(term.series.q[k]):
                     term.own_weights[k] = weight * (term.weights[k * step] if term.weights else 1)
                 else:
                     term.own_weights[k] = q[k] = 0
@@ -264,8 +264,8 @@ cdef class Terms:
         self.rows.project(j, v, first, count, self.scratch)
         return self.scratch
 
-    cdef double move(self, double** v, bint every) noexcept nogil:
-        """Add a step to the residuals of the Gaussian terms, or of every term.
+    cdef double move(self, double** point, double** v, bint every) noexcept nogil:
+        """Add the step v, which led to `point`, to the Gaussian terms' residuals, or to all.
 
         Returns the step's weighted sum of squares, and leaves the Gaussian terms' in `squares`.
         """
@@ -282,9 +282,12 @@ cdef class Terms:
                 if not (group.gaussian or every):
                     continue
                 step = self.image(j, v, first, count)
-                if group.gaussian:
-                    self.table.shift(group.gaussian.series.q + first,
-                                     group.gaussian.series.s + first, step, count, sums)
+                term = group.gaussian
+                if term:
+                    if term.is_point:
+                        term.series.q = point[self.rows.rows[j].unit]
+                    self.table.shift(term.series.q + first, term.is_point, term.series.s + first,
+                                     step, count, sums)
                 term = group.first
                 while every and term != group.end:
                     energy += self.table.terms.move(&term.series, step, first, count)

@@ -68,6 +68,7 @@ cdef class Rows(Stages):
     cdef void load(self) noexcept nogil
     cdef void find_repeats(self) noexcept nogil
     cdef void plan_chunks(self) noexcept nogil
+    cdef double* zeros_for(self, Py_ssize_t count) noexcept nogil
     cdef double* diagonal_entry(self, int i) noexcept nogil
     cdef void add_dense_rows(self, Py_ssize_t k) noexcept nogil
     cdef void project(self, int j, double** v, Py_ssize_t first, Py_ssize_t count,

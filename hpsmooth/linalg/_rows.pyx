@@ -255,6 +255,12 @@ cdef class Rows(Stages):
                 used += 1
         self.table.combine(self.summands, used, first, count, out)
 
+    cdef double* zeros_for(self, Py_ssize_t count) noexcept nogil:
+        if count > self.cleared:
+            clear(self.zeros + self.cleared, count - self.cleared)
+            self.cleared = count
+        return self.zeros
+
     cdef double** gradient(self, bint partial, Py_ssize_t first, Py_ssize_t end) noexcept nogil:
         """Each call starts at the head of the storage, so that short runs stay in the cache."""
         cdef Py_ssize_t count = (end - first + HPS_SERIES_PAD - 1) & -HPS_SERIES_PAD
@@ -269,8 +275,7 @@ cdef class Rows(Stages):
             for j in range(self.dense_count if i < self.n or self.dense_on_noise else 0):
                 used += pull(&self.rows[self.dense[j]], i, partial, self.summands + used)
             if used == 0:
-                clear(self.zeros + self.cleared, max(count - self.cleared, 0))
-                out[i], self.cleared = self.zeros - first, max(count, self.cleared)
+                out[i] = self.zeros_for(count) - first
             elif used == 1 and self.summands[0].scale == 1 and not self.summands[0].b:
                 out[i] = <double*>self.summands[0].a
             else:

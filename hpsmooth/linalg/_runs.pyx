@@ -54,17 +54,17 @@ cdef hps_run backward_run(const hps_small* small, hps_sweep sweep, Py_ssize_t fi
     cdef hps_run run
     cdef hps_sweep one = begin_run(&run, &probe, sweep, first, end)
     cdef Py_ssize_t i, j, n = sweep.n, p = sweep.p
-    for j in range(2 * n + p):
+    for j in range(n + p):
         clear(probe.values, 8 * HPS_SMALL)
         if j < n:
             run.map[j][j] = 1
         else:
-            probe.series[j - n][0] = 1
+            probe.series[j][0] = 1
         small.backward(&one, probe.series, NULL, probe.series + n + p, run.map[j])
         gather(p, probe.series + 2 * n + p, 0, &run.map[j][n])
     for i in range(p):
         run.weights[i] = 1 / sweep.factors[hps_small_entry(n, p, one.slots[0], i, i)]
-    run.inputs, run.outputs, run.direction = n + p, p, -1
+    run.p, run.direction = p, -1
     return run
 
 
@@ -84,7 +84,8 @@ cdef double backward_sweep(Table table, const hps_small* small, hps_sweep sweep,
         end = run_end(sweep.slots, k, first - 1, -1)
         if k - end >= LONG:
             run = backward_run(small, sweep, end + 1, k + 1)
-            run.given, run.out, run.state, sweep.first = gradient, step + sweep.n, slope, run.end
+            run.added, run.given, run.out = gradient, gradient + sweep.n, step + sweep.n
+            run.state, sweep.first = slope, run.end
             energy += small.backward(&sweep, gradient, NULL, step, slope)
             energy += table.recur(sweep.n, &run)
             sweep.intervals = run.first
@@ -105,7 +106,7 @@ cdef hps_run forward_run(const hps_small* small, hps_sweep sweep, Py_ssize_t fir
         small.forward(&one, NULL, probe.series)
         gather(n, probe.series, 1, run.map[j])
         gather(p, probe.series + n, 0, &run.map[j][n])
-    run.inputs, run.outputs, run.direction = p, p, 1
+    run.p, run.direction = p, 1
     return run
 
 
