@@ -78,7 +78,10 @@ INLINE double backward(int N, int P, const hps_sweep *given, double **gradient, 
     for (ptrdiff_t k = sweep.intervals - WIDTH; k >= sweep.first; k -= WIDTH) {
         stages S = stages_at(N, P, sweep.factors, F, k, -1);
         affine map;
-        FOR(j, 0, N + P) g[j] = load(gradient[j < P ? N + j : j - P] + k);
+        FOR(j, 0, N + P) {
+            const double *series = gradient[j < P ? N + j : j - P];
+            g[j] = load(series + k), __builtin_prefetch(series + k - AHEAD);
+        }
         FOR(j, 0, P)
             FOR(i, j + 1, N + P) g[i] -= S.L[i][j] * g[j];
         FOR(i, 0, N) {

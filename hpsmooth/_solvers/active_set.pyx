@@ -115,7 +115,7 @@ cdef int resume(Newton newton, double tol, int attempts, int* iterations) except
             attempts, repeats = attempts - 1, 0
             iterations[0] += 1
             while not (newton.restart(PIVOT_FLOOR, &energy) if first
-                       else newton.factor(PIVOT_FLOOR, False)):
+                       else newton.factor(PIVOT_FLOOR)):
                 if not newton.escalate():
                     return 0
         if first:

@@ -14,8 +14,7 @@ multipliers grow without effect.
 cimport cython
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 
-from hpsmooth._kernels.types cimport (HPS_ADVANCE, HPS_CONE, HPS_EQUALITY, HPS_TWO_SIDED, HPS_WEIGH,
-                                      hps_row)
+from hpsmooth._kernels.types cimport HPS_ADVANCE, HPS_CONE, HPS_EQUALITY, HPS_TWO_SIDED, hps_row
 from hpsmooth._solvers.gauges cimport read_terms
 from hpsmooth._solvers.newton cimport AUTO, INFEASIBLE, INFORMATION, KALMAN, SOLVED, STALLED
 from hpsmooth._solvers.starting cimport has_curvature, start_term, starting_product
@@ -82,11 +81,9 @@ cdef class InteriorPoint(Stepper):
         """Returns 0 if neither another recursion nor a lower cap on the weights helps."""
         cdef double floor
         while True:
-            if not self.weighed:
-                self.sweep(HPS_WEIGH, True)
             floor = PIVOT_FLOOR if self.shaky else SHAKY_FLOOR
             floor = floor if self.verifying else DRIFT_FLOOR
-            if self.newton.factor(floor, self.newton.method == INFORMATION):
+            if self.predict(floor):
                 return 1
             self.flush()
             if not self.verifying:

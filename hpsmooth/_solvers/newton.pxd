@@ -41,7 +41,9 @@ cdef class Newton:
     cdef int use(self, Method method) except -1 nogil
     cdef int escalate(self) except -1 nogil
     cdef double least_pivot(self, double floor) noexcept nogil
-    cdef int factor(self, double floor, bint offsets) except -1 nogil
+    cdef int factor(self, double floor) except -1 nogil
+    cdef void ask(self, bint partial) noexcept nogil
+    cdef int factor_and_solve(self, double floor, Step* step, bint partial) except -1 nogil
     cdef int solve(self, Step* step, bint partial) except -1 nogil
     cdef int solve_unless(self, double negligible) except -1 nogil
     cdef void set_offsets(self, bint at_zero) noexcept nogil

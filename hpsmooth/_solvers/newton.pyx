@@ -105,21 +105,27 @@ cdef class Newton:
         """A recursion that the user asked for goes on for as long as it has any digits."""
         return floor if self.wanted == AUTO else rounding(self.size)
 
-    cdef int factor(self, double floor, bint offsets) except -1 nogil:
-        return self.recursion.factor(self.least_pivot(floor), offsets)
+    cdef int factor(self, double floor) except -1 nogil:
+        return self.recursion.factor(self.least_pivot(floor), False)
 
-    cdef int solve(self, Step* step, bint partial) except -1 nogil:
-        """The step for the rows' forces. Unless `partial`, the prior pulls on the current point."""
+    cdef void ask(self, bint partial) noexcept nogil:
+        """Request the step for the rows' forces. Unless `partial`, the prior pulls on the point."""
         cdef int j
-        self.request.partial, self.request.prior_gradient = partial, NULL
-        self.request.offset, self.request.prior_offset = NULL, NULL
+        self.request = Request(NULL, NULL, NULL, partial)
         if not partial:
             for j in range(self.prior_size):
                 self.prior_gradient[j] = self.informed.data[j] * self.total.prior[j]
             self.request.prior_gradient = self.prior_gradient
             if self.method == INFORMATION:  # It alone obeys the dynamics only approximately.
                 self.set_offsets(False)
+
+    cdef int solve(self, Step* step, bint partial) except -1 nogil:
+        self.ask(partial)
         return self.recursion.solve(&self.request, step)
+
+    cdef int factor_and_solve(self, double floor, Step* step, bint partial) except -1 nogil:
+        self.ask(partial)
+        return self.recursion.factor_and_solve(self.least_pivot(floor), &self.request, step)
 
     cdef int solve_unless(self, double negligible) except -1 nogil:
         """Find `step`; or perhaps return 1, if its energy is below that."""

@@ -113,7 +113,7 @@ cdef class Program(Solver):
         with nogil:
             if not self.has_statistics:
                 active_set.set_local_models(self.terms, False, False)
-                while not self.newton.factor(1e-15, False) and self.newton.escalate():
+                while not self.newton.factor(1e-15) and self.newton.escalate():
                     pass
             self.newton.sample()
         return interleave(self.newton.step.v, self.terms.steps, self.terms.rows.n)

@@ -21,6 +21,7 @@ cdef class Stepper:
 
     cdef void sweep(self, int phase, bint then_weigh) noexcept nogil
     cdef void weigh(self, int j, Py_ssize_t first, Py_ssize_t count, hps_pass* sums) noexcept nogil
+    cdef int predict(self, double floor) except -1 nogil
     cdef int find_step(self, double least_gap, double trusted) except -1 nogil
     cdef int leap(self, double centring) except -1 nogil
     cdef void accumulate(self) noexcept nogil

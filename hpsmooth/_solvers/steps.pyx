@@ -93,21 +93,27 @@ cdef class Stepper:
                 self.overshoot = max(self.overshoot, sums.shrink / term.scale)
             term += 1
 
+    cdef int predict(self, double floor) except -1 nogil:
+        """Factor, and solve for the predictor; with no pairs, for the step. 0 if a pivot fails."""
+        if not self.weighed:
+            self.sweep(HPS_WEIGH, True)
+        if self.verifying:
+            self.terms.set_fixed_forces()
+        if not self.pairs:
+            return self.newton.factor_and_solve(floor, &self.newton.step, False)
+        return self.newton.factor_and_solve(floor, &self.predicted, not self.verifying)
+
     cdef int find_step(self, double least_gap, double trusted) except -1 nogil:
-        """The predictor, the corrector, and how far to go along the latter.
+        """After the predictor: the corrector, and how far to go along it.
 
         It aims at no less than `least_gap`. The predictor's second-order term is that of a full
         step, and counts in full only if the predictor can go as far as `trusted`.
         """
         cdef double length, centring, products = self.products
-        if self.verifying:
-            self.terms.set_fixed_forces()
         if not self.pairs:
-            self.newton.solve(&self.newton.step, False)
             self.sweep(HPS_LIMIT, False)
             self.last.length = 1
             return 0
-        self.newton.solve(&self.predicted, not self.verifying)
         self.sweep(HPS_PREDICT, False)
         length = 1 / max(self.last.shrink, 1)
         centring = min(max(1 - length + length**2 * self.last.gap[2] / (products or 1), 0), 1) ** 3
@@ -120,14 +126,11 @@ cdef class Stepper:
         return 0
 
     cdef int leap(self, double centring) except -1 nogil:
-        """Take a whole step, toward that share of the present products, and weigh the terms.
+        """After the predictor: step wholly toward that share of the products, and weigh the terms.
 
         Only those forces know of its lifts, so another leap or a verifying step must follow.
         """
-        if self.verifying:
-            self.terms.set_fixed_forces()
         self.last.target, self.last.length = centring * self.products / self.pairs, 1
-        self.newton.solve(&self.predicted, not self.verifying)
         self.sweep(HPS_AIM, False)
         self.newton.solve(&self.newton.step, not self.verifying)
         self.accumulate()

@@ -88,7 +88,7 @@ cdef class Riccati(Recursion):
 
     cdef int factor_and_solve(self, double floor, const Request* request,
                               Step* step) except -1 nogil:
-        self.begin_factor(floor, True)
+        self.begin_factor(floor, request.offset != NULL)
         if not (self.substitute_back(request, step.v, FACTOR) and self.factor_prior(floor)):
             return 0
         self.solve_prior(request, step)

@@ -228,8 +228,8 @@ cdef class Recursion:
 
     cdef int factor_and_solve(self, double floor, const Request* request,
                               Step* step) except -1 nogil:
-        """Both, with offsets. Returns 0 if a pivot fails."""
-        if not self.factor(floor, True):
+        """Returns 0 if a pivot fails. Later requests may have offsets if this one has."""
+        if not self.factor(floor, request.offset != NULL):
             return 0
         self.solve(request, step)
         return 1
