@@ -13,6 +13,7 @@
 
 enum {
     HPS_SERIES_PAD = 8,
+    HPS_RUN = 512,   /* Steps that one row's terms work through together, to stay in the cache. */
     HPS_SCANNED = 3, /* Up to this many states, substitutions may take a vector of stages. */
     HPS_SMALL = 6,   /* Riccati sweeps are unrolled up to this many states. */
     HPS_TILE = 8,    /* Up to this many, a stage's blocks are single tiles. */

@@ -78,6 +78,9 @@ INLINE void weigh(int two, const hps_term *T, const hps_row *R, const hps_pass *
     vec weight = e.s * e.t * e.over_D, force = weight * e.pull;
     if (P->multipliers)
         weight += if_live(e, splat(T->least_weight), 0), force += if_live(e, T->lo + e.s, 0);
+    /* The caller begins the next run by writing these. */
+    __builtin_prefetch(R->weight + k + HPS_RUN, 1, 2);
+    __builtin_prefetch(R->force + k + HPS_RUN, 1, 2);
     store(R->weight + k, load(R->weight + k) + weight);
     store(R->force + k, load(R->force + k) + T->sign * force);
     sums->gap[0] += plus(two, e.s * e.a, if_live(e, e.t * e.b, 0));

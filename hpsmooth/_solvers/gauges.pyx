@@ -3,8 +3,8 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs
 
-from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, hps_breach, hps_term
-from hpsmooth._solvers.terms cimport NORM, RUN, allowance, cone_norm, cone_size
+from hpsmooth._kernels.types cimport HPS_CONE, HPS_EQUALITY, HPS_RUN, hps_breach, hps_term
+from hpsmooth._solvers.terms cimport NORM, allowance, cone_norm, cone_size
 
 
 cdef void read_constraint(Terms terms, Term* term, double tol, Reading* reading) noexcept nogil:
@@ -76,11 +76,11 @@ cdef bint term_has_drifted(Terms terms, Term* term, double** v, double unit) noe
     for i in range(terms.rows.n):
         size += terms.rows.rows[term.row].largest[i] * terms.extent[i]
     while first < term.stop:
-        values = terms.image(term.row, v, first, min(RUN, terms.length - first))
-        for k in range(first, min(first + RUN, term.stop)):
+        values = terms.image(term.row, v, first, min(HPS_RUN, terms.length - first))
+        for k in range(first, min(first + HPS_RUN, term.stop)):
             target = term.target[k * term.step]  # An absent one compares as false below.
             error = term.series.sign * (values[k - first] - target) + term.shift - term.series.q[k]
             if fabs(error) > 1e-6 * unit + 1e-12 * (size + fabs(target) + fabs(values[k - first])):
                 return True
-        first += RUN
+        first += HPS_RUN
     return False

@@ -12,9 +12,9 @@ target. That leaves residuals at those pairs alone, which the next step removes.
 
 from hpsmooth._kernels.blocks cimport clear
 from hpsmooth._kernels.types cimport (HPS_AIM, HPS_CORRECT, HPS_LEAP, HPS_LIMIT, HPS_PREDICT,
-                                      HPS_WEIGH, add_scaled, hps_row)
+                                      HPS_RUN, HPS_WEIGH, add_scaled, hps_row)
 from hpsmooth._solvers.newton cimport TRIDIAGONAL
-from hpsmooth._solvers.terms cimport RUN, Term
+from hpsmooth._solvers.terms cimport Term
 from hpsmooth.linalg._rows cimport Row
 
 cdef double TO_BOUNDARY = 0.998  # The share of the longest step that is taken.
@@ -54,7 +54,7 @@ cdef class Stepper:
         for j in range(self.rows.count):
             row, first = &self.rows.rows[j], 0
             while row.moving and first < self.terms.steps:
-                count = min(RUN, self.terms.length - first)
+                count = min(HPS_RUN, self.terms.length - first)
                 if row.unit < 0 or row.scales[row.unit] != 1:
                     if phase == HPS_PREDICT or phase == HPS_AIM:
                         self.rows.project(j, self.predicted.v, first, count,

@@ -6,10 +6,6 @@ from hpsmooth._kernels.types cimport Table, hps_term
 from hpsmooth.linalg._rows cimport Row, Rows
 
 
-cdef enum:
-    RUN = 512  # Steps that one row's terms work through together, to stay in the cache.
-
-
 cdef struct Term:
     hps_term series
     int row, block, column, place  # `place` is the index among its block's terms.

@@ -13,7 +13,7 @@ from libc.string cimport memset
 from hpsmooth._kernels.blocks cimport clear, copy
 from hpsmooth._kernels.memory cimport View, view
 from hpsmooth._kernels.types cimport (HPS_CONE, HPS_EQUALITY, HPS_GAUSSIAN, HPS_ONE_SIDED,
-                                      HPS_TWO_SIDED, hps_summand)
+                                      HPS_RUN, HPS_TWO_SIDED, hps_summand)
 from hpsmooth.linalg._rows cimport Row
 
 cdef enum:
@@ -96,7 +96,7 @@ cdef class Terms:
         for kind, index, place in cones:
             self.add_cone(kind, index, place)
         self.rows.finish()
-        self.ones, self.scratch = self.rows.arena.series(1, steps)[0], self.rows.arena.zeros(RUN)
+        self.ones, self.scratch = self.rows.arena.series(1, steps)[0], self.rows.arena.zeros(HPS_RUN)
         self.extent = self.rows.arena.zeros(self.rows.n + self.rows.p)
         for index in range(steps):
             self.ones[index] = 1
@@ -257,7 +257,7 @@ cdef class Terms:
 
     cdef const double* image(self, int j, double** v, Py_ssize_t first,
                              Py_ssize_t count) noexcept nogil:
-        """c'v over a run of at most RUN steps."""
+        """c'v over a run of at most HPS_RUN steps."""
         cdef Row* row = &self.rows.rows[j]
         if row.unit >= 0 and row.scales[row.unit] == 1:
             return v[row.unit] + first
@@ -276,7 +276,7 @@ cdef class Terms:
         cdef Group* group
         cdef Term* term
         while first < self.length:
-            count = min(RUN, self.length - first)
+            count = min(HPS_RUN, self.length - first)
             for j in range(self.rows.count):
                 group = &self.groups[j]
                 if not (group.gaussian or every):

@@ -4,8 +4,8 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
-from hpsmooth._kernels.types cimport HPS_EQUALITY
-from hpsmooth._solvers.terms cimport RUN, Term
+from hpsmooth._kernels.types cimport HPS_EQUALITY, HPS_RUN
+from hpsmooth._solvers.terms cimport Term
 from hpsmooth.linalg._rows cimport Row
 
 
@@ -55,10 +55,10 @@ cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil
         term, total, first = &terms.terms[j], 0, 0
         distance = terms.table.sizes(term.series.q, terms.length).sum
         while first < terms.length:
-            values = terms.image(term.row, sample, first, min(RUN, terms.length - first))
-            for k in range(first, min(first + RUN, terms.steps)):
+            values = terms.image(term.row, sample, first, min(HPS_RUN, terms.length - first))
+            for k in range(first, min(first + HPS_RUN, terms.steps)):
                 total += term.series.live[k] * fabs(values[k - first])
-            first += RUN
+            first += HPS_RUN
         size = term.rounding / (16 * DBL_EPSILON) + distance / max(term.present, 1)
         term.spread = 1.25 * total / max(term.present, 1)
         reach = 0
