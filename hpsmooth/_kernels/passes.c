@@ -86,11 +86,20 @@ INLINE void weigh(int two, const hps_term *T, const hps_row *R, const hps_pass *
     sums->gap[0] += plus(two, e.s * e.a, if_live(e, e.t * e.b, 0));
 }
 
+/* Where a variable that would pass zero lands at least. A spot that is far from solved then keeps
+ * products of its own size, whatever the target of the whole series. */
+INLINE vec rebound(vec x, vec new_x) { return smaller(-0.1 * new_x, x); }
+
 /* The value of x after a leap to (new_x, new_y). If it fell further than y, it stops where its
  * product is the target. The other of the two cannot fall below 3/8 of what it was. */
 INLINE vec landing(vec x, vec y, vec new_x, vec new_y, double target) {
-    vec least = smaller(rough_quotient(splat(target), new_y), x);
+    vec least = larger(smaller(rough_quotient(splat(target), new_y), x), rebound(x, new_x));
     return if_less(new_x * y, new_y * x, larger(new_x, least), new_x);
+}
+
+/* The value of y after that leap, once x has landed. */
+INLINE vec following(vec x, vec y, vec new_y, double target) {
+    return larger(larger(new_y, rebound(y, new_y)), rough_quotient(splat(target), x));
 }
 
 /* Moves e by the whole step, and lifts each product to the target. Returns the lift of u. */
@@ -102,10 +111,10 @@ INLINE vec land(int two, entries *e, vec du, vec a, vec b, double target, tally 
         vec landed = landing(x, y, x - magnitude(du), if_less(zero, du, b, a), target);
         vec other = if_less(zero, du, e->s, e->t) + (x - landed);
         e->s = if_less(zero, du, other, landed), e->t = if_less(zero, du, landed, other);
-        e->b = if_live(before, larger(b, rough_quotient(splat(target), e->t)), 1);
+        e->b = if_live(before, following(e->t, e->b, b, target), 1);
     } else
         e->s = landing(e->s, e->a, free_s, a, target);
-    e->a = if_live(before, larger(a, rough_quotient(splat(target), e->s)), 1);
+    e->a = if_live(before, following(e->s, e->a, a, target), 1);
     vec lift = e->s - free_s, lifted = (e->a - a) * e->s;
     if (two)
         lifted += if_live(before, (e->b - b) * e->t + larger(lift * e->a, -lift * e->b), 0);
