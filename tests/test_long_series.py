@@ -14,25 +14,28 @@ HUBER = {"observation_loss": ("Huber", 1.0), "transition_loss": ("Huber", 1.0)}
 
 def system(n, p, steps, form):
     rng = np.random.default_rng(n + 10 * p)
-    A = 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0]
-    if form == "varying":
+    A = (1.1 if form == "unstable" else 0.95) * np.linalg.qr(rng.normal(size=(n, n)))[0]
+    if form in ("varying", "varying, far", "diffuse", "unstable"):
         A = A * rng.uniform(0.9, 1.1, (steps - 1, 1, 1))
     model = hs.Model(
         transition=A, noise_gain=rng.normal(size=(n, p)), transition_cov=1,
-        observation=rng.normal(size=(2, n)), observation_cov=0.5, initial_cov=1,
+        observation=rng.normal(size=(2, n)), observation_cov=0.5,
+        initial_cov=None if form == "diffuse" else 1,
         transition_offset=rng.normal(size=n) if form == "offset" else None,
     )  # fmt: skip
-    z = rng.normal(size=(steps, 2)) + (1e5 if form == "far" else 0)
+    z = rng.normal(size=(steps, 2)) + (1e5 if form.endswith("far") else 0)
     if form == "gaps":
         z[rng.integers(steps, size=7)] = np.nan
     return model, z
 
 
-@pytest.mark.parametrize("form", ["constant", "varying", "gaps", "offset", "far"])
+@pytest.mark.parametrize(
+    "form", ["constant", "varying", "gaps", "offset", "far", "varying, far", "diffuse", "unstable"]
+)
 @pytest.mark.parametrize(
     ("n", "p", "steps"),
-    [(1, 1, 16_385), (2, 1, 9_001), (3, 5, 1_500), (4, 4, 4_609), (6, 3, 1_100), (7, 2, 900),
-     (7, 7, 601), (8, 5, 550), (8, 8, 337), (11, 11, 200)],
+    [(1, 1, 16_385), (2, 1, 9_001), (3, 5, 1_500), (4, 4, 4_609), (5, 5, 700), (6, 3, 1_100),
+     (6, 6, 650), (7, 2, 900), (7, 7, 601), (8, 5, 550), (8, 8, 337), (11, 11, 200), (26, 26, 50)],
 )  # fmt: skip
 def test_riccati_agrees_with_the_square_root_recursion(kernels, n, p, steps, form):
     model, z = system(n, p, steps, form)
@@ -46,6 +49,52 @@ def test_riccati_agrees_with_the_square_root_recursion(kernels, n, p, steps, for
         values = getattr(expected, name)
         assert_allclose(getattr(found, name), values, atol=1e-10 * np.abs(values).max())
     assert_array_equal(found.covariances, found.covariances.swapaxes(1, 2))
+
+
+@pytest.mark.parametrize("steps", [1, 2, 8, 9, 10, 17, 3_100])
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (2, 1), (2, 2), (3, 1), (3, 2), (3, 3)])
+def test_scans_agree_with_the_square_root_recursion(kernels, n, p, steps):
+    model, z = system(n, p, steps, "constant")
+    with pytest.warns(hs.ConvergenceWarning):  # The two may end after different iterations.
+        found, expected = (
+            hs.smooth(model, 9 * z, observation_loss=hs.Huber(0.1), method=method, max_iter=3)
+            for method in ("riccati", "kalman")
+        )
+    assert_allclose(found.states, expected.states, atol=1e-9)
+    assert_allclose(found.disturbances, expected.disturbances, atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{"observation_loss": hs.Huber(0.5)},
+                                     {"constraints": hs.Bounds(upper=[np.inf, 0.03])}])  # fmt: skip
+def test_a_large_level_costs_the_slope_no_agreement_with_its_noise(options):
+    level, rng = 2.0**33, np.random.default_rng(1)
+    z = level + np.sin(np.arange(2_000) / 200) + 0.3 * rng.normal(size=2_000)
+    model = hs.Model(
+        transition=[[1, 0.1], [0, 1]], noise_gain=[0, 0.01], transition_cov=1, observation=[1, 0],
+        observation_cov=0.09, initial_mean=[level, 0], initial_cov=1,
+    )  # fmt: skip
+    result = hs.smooth(model, z, **options)
+    assert_allclose(np.diff(result.states[:, 1]), 0.01 * result.disturbances[:, 0], atol=1e-9)
+
+
+def test_two_pivots_whose_product_overflows():
+    model = hs.Model(
+        transition=np.eye(2), transition_cov=1, observation=np.eye(2), observation_cov=1e-160,
+        initial_cov=1,
+    )  # fmt: skip
+    z = np.random.default_rng(0).normal(size=(20, 2))
+    result = hs.smooth(model, z, covariance="diagonal")
+    assert_allclose(result.states, z, rtol=1e-12)
+    assert_allclose(result.std, 1e-80, rtol=1e-12)
+
+
+@pytest.mark.parametrize("n", [7, 11])
+def test_a_first_solve_that_lost_digits_is_refined(n):
+    """The prior mean is far from the data, so the step from it cancels."""
+    model, z = system(n, n, 400, "varying")
+    model = model.replace(initial_mean=np.full(n, 1e9), initial_cov=1e18)
+    found, expected = (hs.smooth(model, z, method=method) for method in ("auto", "kalman"))
+    assert_allclose(found.states[100:], expected.states[100:], atol=1e-11)
 
 
 def test_long_disturbances_outlive_later_solves():
@@ -84,6 +133,10 @@ def test_iterations_hardly_grow_with_the_length(losses):
     short, long = (spline(steps, outliers=0.1 * bool(losses), **losses) for steps in (500, 50_000))
     counts = [case.smooth().iterations for case in (short, long)]
     assert counts[1] <= min(counts[0] + 3, 12)
+
+
+def test_one_hard_spot_adds_no_iterations():
+    assert spline(100_000, seed=1, outliers=0.1, **HUBER).smooth().iterations <= 11
 
 
 def test_leaps_end_at_the_minimum():

@@ -15,6 +15,7 @@ from hpsmooth._kernels.types cimport (HPS_SMALL, HPS_TILE, hps_moments, hps_pref
                                       hps_small_entry, multiply_t, padded)
 from hpsmooth.linalg._riccati cimport Riccati, Soon, nothing
 from hpsmooth.linalg._runs cimport run_end
+from hpsmooth.linalg._stages cimport Request
 
 
 @cython.final
@@ -69,15 +70,15 @@ cdef class RiccatiMoments(Riccati):
         # Small slots hold the pivots' reciprocals, and the others the square roots of those.
         return -(1 if self.small else 2) * log_value(inverse)
 
-    cdef int substitute_forward(self, double** offset, double** v) except -1 nogil:
+    cdef int substitute_forward(self, const Request* request, double** v) except -1 nogil:
         cdef Py_ssize_t end, first = 0
         if not self.wanted or self.has_moments or self.small:
-            return Riccati.substitute_forward(self, offset, v)
+            return Riccati.substitute_forward(self, request, v)
         self.begin_moments(self.wanted)
         while first < self.intervals:
             end = min(first + self.span, self.intervals)
             self.moments_span(first, end, self.wanted)
-            self.forward_span(first, end, offset, v)
+            self.forward_span(first, end, request.offset, v)
             first = end
         self.has_moments = True
         return 0

@@ -50,7 +50,7 @@ cdef class Riccati(Recursion):
                               double** v) noexcept nogil
     cdef void pull_on_prior(self, const Request* request, double* out) noexcept nogil
     cdef void solve_prior(self, const Request* request, Step* step) noexcept nogil
-    cdef int substitute_forward(self, double** offset, double** v) except -1 nogil
+    cdef int substitute_forward(self, const Request* request, double** v) except -1 nogil
     cdef int forward_span(self, Py_ssize_t first, Py_ssize_t end, double** offset,
                           double** v) except -1 nogil
 

@@ -92,7 +92,7 @@ cdef class Riccati(Recursion):
         if not (self.substitute_back(request, step.v, FACTOR) and self.factor_prior(floor)):
             return 0
         self.solve_prior(request, step)
-        self.substitute_forward(request.offset, step.v)
+        self.substitute_forward(request, step.v)
         return 1
 
     cdef int solve(self, const Request* request, Step* step) except -1 nogil:
@@ -107,7 +107,7 @@ cdef class Riccati(Recursion):
         self.solve_prior(request, step)
         if self.energy < self.negligible:
             return 1
-        return self.substitute_forward(request.offset, step.v)
+        return self.substitute_forward(request, step.v)
 
     cdef int is_negligible(self, const Request* request, Step* step) except -1 nogil:
         """In the noises, a white problem's Hessian is at least the identity, so the step's energy
@@ -300,11 +300,11 @@ cdef class Riccati(Recursion):
         self.table.gemv(n, size, 1, self.stages.prior.root, step.prior, self.x)
         scatter(n, self.x, step.v, 0)
 
-    cdef int substitute_forward(self, double** offset, double** v) except -1 nogil:
+    cdef int substitute_forward(self, const Request* request, double** v) except -1 nogil:
         if self.small:
-            forward_sweep(self.table, self.small, self.sweep, offset, v)
+            forward_sweep(self.table, self.small, self.sweep, request, v)
         else:
-            self.forward_span(0, self.intervals, offset, v)
+            self.forward_span(0, self.intervals, request.offset, v)
         return self.stages.tick(self.intervals * 200.0)
 
     cdef int forward_span(self, Py_ssize_t first, Py_ssize_t end, double** offset,

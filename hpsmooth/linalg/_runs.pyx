@@ -110,13 +110,16 @@ cdef hps_run forward_run(const hps_small* small, hps_sweep sweep, Py_ssize_t fir
     return run
 
 
-cdef void forward_sweep(Table table, const hps_small* small, hps_sweep sweep, double** offset,
-                        double** step) noexcept nogil:
+cdef void forward_sweep(Table table, const hps_small* small, hps_sweep sweep,
+                        const Request* request, double** step) noexcept nogil:
+    cdef double** offset = request.offset
     cdef Py_ssize_t end, N = sweep.intervals, k = 0 if sweep.slots and not offset else N
     cdef double[HPS_SMALL] state
     cdef hps_run run
     cdef const hps_scans* scans = scans_for(table, &sweep, offset)
-    if scans:
+    # A scan's noises fit its states only to the rounding of the largest state. That is harmless in
+    # a correction, but a step from zero may carry a large level.
+    if scans and not request.prior_offset:
         sweep.intervals &= -HPS_SERIES_PAD
         scans.forward(&sweep, step)
         sweep.first = sweep.intervals
