@@ -31,6 +31,15 @@ def test_minimum_with_bounds_outliers_and_gaps(loss, roles):
         case.check(case.smooth(method=method), minimum)
 
 
+@pytest.mark.parametrize("loss", [("L1",), ("Vapnik", 0.3)])
+def test_the_information_recursion_outlasts_the_weights_of_a_flat_loss(loss):
+    for seed in range(100):
+        case = dense(4, 30, seed, weights=(0.7, 1.6), transition_loss=loss)
+        case.z[::9] += 5
+        found, expected = (case.smooth(method=method) for method in ("information", "kalman"))
+        assert_allclose(found.objective, expected.objective, rtol=2e-8)
+
+
 @each_loss
 def test_singular_noise(loss):
     case = spline(G=np.array([[0.3], [0.02]]), transition_loss=loss, deviation=np.zeros(2))

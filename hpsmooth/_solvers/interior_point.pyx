@@ -78,8 +78,10 @@ cdef class InteriorPoint(Stepper):
                 else softness)
 
     cdef int factor(self) except -1 nogil:
-        """Returns 0 if neither another recursion nor a lower cap on the weights helps."""
+        """Returns 0 if neither another recursion nor a narrower range of weights helps."""
         cdef double floor
+        cdef int j
+        cdef Term* terms = self.terms.terms
         while True:
             floor = PIVOT_FLOOR if self.shaky else SHAKY_FLOOR
             floor = floor if self.verifying else DRIFT_FLOOR
@@ -94,6 +96,8 @@ cdef class InteriorPoint(Stepper):
                 if self.softness > 1e-8 or self.probing or self.newton.method == KALMAN:
                     return 0
                 self.soften(100 * self.softness)
+                for j in range(self.terms.count):
+                    terms[j].series.least_weight *= 10
 
     cdef double gap_wanted(self, double objective) noexcept nogil:
         return self.tol * min(max(fabs(objective), self.least_objective), self.pairs or INFINITY)
