@@ -71,8 +71,8 @@ static void check_blocks(int n, int m, int k) {
 }
 
 /* With unit Hessians and x[0] = 0, the step obeys the dynamics and is stationary in each noise. */
-static void check_sweeps(int n, int p) {
-    enum { N = 5 };
+static void check_sweeps(int n, int p, const hps_scans *scans) {
+    enum { N = HPS_SERIES_PAD };
     static double hessians[78 * HPS_CHUNK], factors[N * 60];
     double *g[12], *v[12], slope[6], error = 0;
     hps_sweep sweep = {.intervals = N,
@@ -87,8 +87,13 @@ static void check_sweeps(int n, int p) {
     }
     EACH(i, n) sweep.cost[i * n + i] = 1, slope[i] = g[i][N];
     error += K->small(n, p)->factor(&sweep, hessians, 0, N) >= 0;
-    K->small(n, p)->backward(&sweep, g, NULL, v, slope);
-    K->small(n, p)->forward(&sweep, NULL, v);
+    if (scans) {
+        scans->backward(&sweep, g, v, slope);
+        scans->forward(&sweep, v);
+    } else {
+        K->small(n, p)->backward(&sweep, g, NULL, v, slope);
+        K->small(n, p)->forward(&sweep, NULL, v);
+    }
     EACH(i, n) slope[i] = v[i][N] + g[i][N];
     for (int k = N - 1; k >= 0; k--) {
         double pull[12];
@@ -104,7 +109,7 @@ static void check_sweeps(int n, int p) {
         EACH(j, p) error += fabs(pull[n + j]);
         memcpy(slope, pull, n * sizeof *pull);
     }
-    expect("Riccati sweeps", n, error);
+    expect(scans ? "Riccati scans" : "Riccati sweeps", n, error);
 }
 
 static void check_series(int count) {
@@ -124,7 +129,9 @@ static void check_series(int count) {
 int main(void) {
     for (int n = 1; n <= 40; n++) check_blocks(n, 1 + 7 * n % 23, n % 11), check_series(n);
     EACH(n, HPS_SMALL)
-        EACH(p, n + 1) check_sweeps(n + 1, p + 1);
+        EACH(p, n + 1) check_sweeps(n + 1, p + 1, NULL);
+    EACH(n, HPS_SCANNED)
+        EACH(p, n + 1) check_sweeps(n + 1, p + 1, K->scans(n + 1, p + 1));
     printf("%d passed, %d failed\n", passed, failed);
     return failed != 0;
 }

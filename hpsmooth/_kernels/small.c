@@ -2,7 +2,8 @@
  *
  * With z = (w, x), F = [G A] and the cost-to-go matrix V of the next stage, a stage forms
  * M = H + F'V F and eliminates w from it by M = L D L', which leaves the new V. A slot holds the
- * P columns of the unit triangular L, one after the other, with 1/D in place of their ones.
+ * P columns of the unit triangular L, one after the other, with 1/D in place of their ones. See
+ * hps_small_entry for where they lie.
  */
 #include "vector.h"
 

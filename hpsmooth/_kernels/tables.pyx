@@ -75,8 +75,8 @@ cdef void find_builds():
             fill_with_lapack(&with_lapack[i])
     if builds[0] and builds[1]:
         mixed = builds[1][0]
-        mixed.combine, mixed.sizes, mixed.shift = builds[0].combine, builds[0].sizes, builds[0].shift
-        mixed.terms, mixed.recur = builds[0].terms, builds[0].recur
+        mixed.combine, mixed.sizes = builds[0].combine, builds[0].sizes
+        mixed.shift, mixed.terms, mixed.recur = builds[0].shift, builds[0].terms, builds[0].recur
         mixed.small, mixed.scans = builds[0].small, builds[0].scans
 
 

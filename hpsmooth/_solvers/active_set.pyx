@@ -33,8 +33,8 @@ cdef bint is_optimal(Terms terms) noexcept nogil:
             u = term.series.a[k] * term.series.q[k]
             q = term.series.q[k] - term.series.m * u
             if term.series.live[k] and not (term.series.lo <= u <= term.series.hi
-                                     and (q <= term.rounding or u == term.series.hi)
-                                     and (q >= -term.rounding or u == term.series.lo)):
+                                            and (q <= term.rounding or u == term.series.hi)
+                                            and (q >= -term.rounding or u == term.series.lo)):
                 return False
     for j in range(terms.cone_count):
         cone = &terms.cones[j]

@@ -113,8 +113,8 @@ cdef class Cones:
             for i in range(site.count):
                 term = self.cone.members[i]
                 row = &self.terms.rows.rows[term.row]
-                self.dr[i] = term.series.live[k] * (row.series.predicted[k] if state.phase == HPS_PREDICT
-                                             else row.series.step[k])
+                self.dr[i] = term.series.live[k] * (
+                    row.series.predicted[k] if state.phase == HPS_PREDICT else row.series.step[k])
             if state.phase == HPS_ADVANCE:
                 for i in range(site.count):
                     term = self.cone.members[i]

@@ -102,9 +102,9 @@ cdef void start_term(Terms terms, Term* term, double product, double* unbalanced
     row's `unbalanced`."""
     cdef hps_term* T = &term.series
     cdef double room = sqrt(product) * term.spread, width = T.hi - T.lo
-    cdef hps_start start = hps_start(
-        T.kind == HPS_TWO_SIDED and (term.nominal != 0 or width * room < 4 * product), room, product,
-        unbalanced)
+    cdef bint central = T.kind == HPS_TWO_SIDED and (term.nominal != 0
+                                                     or width * room < 4 * product)
+    cdef hps_start start = hps_start(central, room, product, unbalanced)
     cdef Py_ssize_t k
     if not term.hard:
         T.least_weight = LEAST_WEIGHT * min(width * width / product,

@@ -96,7 +96,8 @@ cdef class Terms:
         for kind, index, place in cones:
             self.add_cone(kind, index, place)
         self.rows.finish()
-        self.ones, self.scratch = self.rows.arena.series(1, steps)[0], self.rows.arena.zeros(HPS_RUN)
+        self.ones = self.rows.arena.series(1, steps)[0]
+        self.scratch = self.rows.arena.zeros(HPS_RUN)
         self.extent = self.rows.arena.zeros(self.rows.n + self.rows.p)
         for index in range(steps):
             self.ones[index] = 1

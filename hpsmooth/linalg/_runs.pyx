@@ -42,7 +42,8 @@ cdef Py_ssize_t run_end(const ptrdiff_t* slots, Py_ssize_t k, Py_ssize_t end,
     return k
 
 
-cdef const hps_scans* scans_for(Table table, const hps_sweep* sweep, double** offset) noexcept nogil:
+cdef const hps_scans* scans_for(Table table, const hps_sweep* sweep,
+                                double** offset) noexcept nogil:
     if offset or sweep.slots or sweep.a_step or sweep.g_step:
         return NULL
     return table.scans(sweep.n, sweep.p)
