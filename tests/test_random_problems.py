@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import random_case
@@ -72,6 +73,15 @@ def test_an_inaccurate_factor_does_not_end_the_solve_early():
     """Stiff equalities beside a vague prior leave the Riccati recursion few digits."""
     case = random_case(13755)
     case.check(case.smooth(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", [11853, 22009, 25742, 44418])
+def test_constraints_settle_what_the_data_hardly_determine(seed):
+    """Without them the states are huge, and that is where the iterations start."""
+    case = random_case(seed)
+    result, minimum = case.smooth(), case.minimum()[1]
+    case.check(result, minimum, rtol=2e-8)
+    assert result.objective == pytest.approx(minimum, rel=2e-8)
 
 
 def test_iterates_that_went_far_astray_give_no_wrong_answer():

@@ -30,5 +30,6 @@ cdef class InteriorPoint(Stepper):
     cdef int iterate_by_step(self) except -2 nogil
     cdef void measure(self) noexcept nogil
     cdef int judge(self) except -2 nogil
+    cdef bint is_rigid(self) noexcept nogil
     cdef int judge_breakdown(self) noexcept nogil
     cdef void finish(self) noexcept nogil

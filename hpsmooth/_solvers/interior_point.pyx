@@ -19,7 +19,7 @@ from hpsmooth._solvers.gauges cimport read_terms
 from hpsmooth._solvers.newton cimport AUTO, INFEASIBLE, INFORMATION, KALMAN, SOLVED, STALLED
 from hpsmooth._solvers.starting cimport has_curvature, start_term, starting_product
 from hpsmooth._solvers.terms cimport Term
-from hpsmooth._solvers.units cimport find_roundings
+from hpsmooth._solvers.units cimport find_roundings, size_of
 
 cdef double SOFTNESS = 1e-13        # The proximal term, in posterior variances of the row.
 cdef double LEAST_SOFTNESS = 1e-24  # Below this, what gives way is rounding.
@@ -214,7 +214,7 @@ cdef class InteriorPoint(Stepper):
         self.idle = 0 if self.reading.violation < 0.7 * self.best_violation else self.idle + 1
         if not self.idle:
             self.best_violation = self.reading.violation
-        if self.idle >= 2 and (hopeless or self.softness < LEAST_SOFTNESS):
+        if self.idle >= 2 and (hopeless or self.is_rigid()):
             return INFEASIBLE
         if self.idle >= 3 and not self.probing:
             self.probing = True
@@ -224,6 +224,13 @@ cdef class InteriorPoint(Stepper):
             if self.softness < SOFTNESS:
                 self.newton.escalate()
         return STALLED if self.idle >= 60 else GO_ON
+
+    cdef bint is_rigid(self) noexcept nogil:
+        """Whether only rounding still gives way. What the data hardly determine starts out huge,
+        so the states may have come far down from where their scale was measured."""
+        cdef Term* term = self.reading.worst
+        return (self.softness < LEAST_SOFTNESS
+                and self.softness * term.scale**2 < LEAST_SOFTNESS * size_of(self.terms, term)**2)
 
     cdef int judge_breakdown(self) noexcept nogil:
         """A recursion that was named may run out of digits just as its last step is confirmed."""

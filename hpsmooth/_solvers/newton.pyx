@@ -6,7 +6,7 @@ round of iterative refinement shows that the factorization is not accurate.
 """
 
 cimport cython
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY, fabs, isfinite
 from libc.string cimport memcpy
 
 from hpsmooth._kernels.blocks cimport copy
@@ -135,28 +135,47 @@ cdef class Newton:
         self.recursion.negligible = 0
         return skipped
 
-    cdef void set_offsets(self, bint at_zero) noexcept nogil:
-        """By how much zero, or else the current point, misses the dynamics."""
-        cdef Py_ssize_t i, k, n = self.rows.n, p = self.rows.p
-        cdef Py_ssize_t step = n if self.offsets.rows != 1 else 0
-        cdef double** v = self.total.v
-        cdef double** out = self.offset_series
-        cdef const double* A
-        cdef const double* G
-        cdef Py_ssize_t j
+    cdef double miss(self, Py_ssize_t i, Py_ssize_t k, bint at_zero) noexcept nogil:
+        """By how much zero, or else the current point, misses a row of the dynamics."""
+        cdef Py_ssize_t j, n = self.rows.n, p = self.rows.p
+        cdef const double* A = self.rows.A.data + k * self.rows.A.step + i * n
+        cdef const double* G = self.rows.G.data + k * self.rows.G.step + i * p
+        cdef double total = 0
+        if self.offsets.data:
+            total = self.offsets.data[k * n * (self.offsets.rows != 1) + i]
         if at_zero:
-            copy(self.mean.data, self.prior_offset, n)
+            return total
+        for j in range(n + p):
+            total += (A[j] if j < n else G[j - n]) * self.total.v[j][k]
+        return total - self.total.v[i][k + 1]
+
+    cdef bint has_left_dynamics(self) noexcept nogil:
+        """Whether the point still carries the rounding errors of far larger steps."""
+        cdef Py_ssize_t i, j, k, n = self.rows.n, p = self.rows.p
+        cdef double noise, size
+        for k in range(self.rows.intervals):
+            for i in range(n):
+                noise, size = 0, self.terms.extent[i]
+                for j in range(p):
+                    noise += fabs(self.rows.G.data[k * self.rows.G.step + i * p + j]) * (
+                        1 + fabs(self.total.v[n + j][k]))
+                for j in range(n):
+                    size += (fabs(self.rows.A.data[k * self.rows.A.step + i * n + j])
+                             * self.terms.extent[j])
+                if noise and fabs(self.miss(i, k, False)) > 1e-6 * noise + 1e-12 * size:
+                    return True
+        return False
+
+    cdef void set_offsets(self, bint at_zero) noexcept nogil:
+        cdef Py_ssize_t i, k
+        cdef double** out = self.offset_series
+        if at_zero:
+            copy(self.mean.data, self.prior_offset, self.rows.n)
             self.request.prior_offset = self.prior_offset
         self.request.offset = out
-        for i in range(n if out else 0):
+        for i in range(self.rows.n if out else 0):
             for k in range(self.rows.intervals):
-                out[i][k] = self.offsets.data[k * step + i] if self.offsets.data else 0
-            for k in range(0 if at_zero else self.rows.intervals):
-                A = self.rows.A.data + k * self.rows.A.step + i * n
-                G = self.rows.G.data + k * self.rows.G.step + i * p
-                for j in range(n + p):
-                    out[i][k] += (A[j] if j < n else G[j - n]) * v[j][k]
-                out[i][k] -= v[i][k + 1]
+                out[i][k] = self.miss(i, k, at_zero)
 
     cdef int restart(self, double floor, double* energy) except -1 nogil:
         """From v = 0, just loaded, factor and step to the minimum of the quadratic models.

@@ -10,7 +10,7 @@ from hpsmooth._solvers.newton cimport (AUTO, INFEASIBLE, KALMAN, OUT_OF_ITERATIO
                                        STALLED, STOPPED, UNOBSERVABLE, UNSUITABLE)
 from hpsmooth._solvers.starting cimport discount_outliers, set_nominal_models
 from hpsmooth._solvers.terms cimport fields
-from hpsmooth._solvers.units cimport find_roundings, find_spreads
+from hpsmooth._solvers.units cimport find_roundings, find_spreads, shrink_scales
 from hpsmooth.linalg._filter cimport Filter
 
 METHODS = ("auto", "information", "tridiagonal", "riccati", "kalman")
@@ -161,12 +161,13 @@ cdef class Solver:
             if self.observed and self.observe() and (outcome < 0 or outcome == STALLED):
                 outcome = STOPPED
         self.interior.flush()
+        cdef bint drifted = outcome == SOLVED and self.has_drifted()
+        if drifted:
+            shrink_scales(self.terms)
         self.interior.finish()
         if outcome == INFEASIBLE:
             self.blame(self.interior.reading.worst, self.interior.reading.worst_step)
-        elif (outcome == SOLVED and (self.newton.method == KALMAN or self.iterations > 15
-                                     or self.interior.stumbled)
-              and has_drifted(self.terms, self.newton.total.v)):
+        elif drifted:
             # The active set is known by now, and from zero one step leads to its solution.
             if self.terms.cone_count:
                 return STALLED
@@ -174,6 +175,13 @@ cdef class Solver:
             if not active_set.resume(self.newton, tol, 8, &self.iterations):
                 return STALLED
         return outcome
+
+    cdef bint has_drifted(self) noexcept nogil:
+        """Only a hard solve can have."""
+        cdef bint kalman = self.newton.method == KALMAN
+        return (kalman or self.iterations > 15 or self.interior.stumbled) and (
+            has_drifted(self.terms, self.newton.total.v)
+            or kalman and self.newton.has_left_dynamics())
 
     cdef int observe(self) except -1 with gil:
         """Whether to stop. The user's code runs in the arithmetic that it expects."""

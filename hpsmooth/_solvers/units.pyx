@@ -5,7 +5,6 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from hpsmooth._kernels.types cimport HPS_EQUALITY, HPS_RUN
-from hpsmooth._solvers.terms cimport Term
 from hpsmooth.linalg._rows cimport Row
 
 
@@ -35,6 +34,12 @@ cdef void set_random_forces(Terms terms, double* prior) noexcept nogil:
         prior[j] = 0 if terms.rows.prior.is_diffuse(j) else draw(&state)
 
 
+cdef double size_of(Terms terms, const Term* term) noexcept nogil:
+    """Of the numbers in q."""
+    return (term.rounding / (16 * DBL_EPSILON)
+            + terms.table.sizes(term.series.q, terms.length).sum / max(term.present, 1))
+
+
 cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil:
     """Each term's unit, from one draw of the posterior. Follows `find_roundings`.
 
@@ -44,7 +49,7 @@ cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil
     cdef Py_ssize_t i, j, k, first, n = terms.rows.n, p = terms.rows.p
     cdef Term* term
     cdef const double* values
-    cdef double total, distance, size, reach
+    cdef double total, size, reach
     for i in range(n + p):
         terms.extent[i] = fabs(sample[i][(terms.steps - 1) // 2])
         for k in range(terms.steps if pinned else 0):
@@ -53,13 +58,12 @@ cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil
             terms.extent[i] += fabs(terms.rows.G.data[i * p + j])
     for j in range(terms.count):
         term, total, first = &terms.terms[j], 0, 0
-        distance = terms.table.sizes(term.series.q, terms.length).sum
         while first < terms.length:
             values = terms.image(term.row, sample, first, min(HPS_RUN, terms.length - first))
             for k in range(first, min(first + HPS_RUN, terms.steps)):
                 total += term.series.live[k] * fabs(values[k - first])
             first += HPS_RUN
-        size = term.rounding / (16 * DBL_EPSILON) + distance / max(term.present, 1)
+        size = size_of(terms, term)
         term.spread = 1.25 * total / max(term.present, 1)
         reach = 0
         for i in range(n + p):
@@ -76,6 +80,16 @@ cdef void find_spreads(Terms terms, double** sample, bint pinned) noexcept nogil
             total, size = max(total, term.spread), max(size, term.scale)
         for i in range(terms.cones[j].count):
             terms.cones[j].members[i].spread, terms.cones[j].members[i].scale = total, size
+
+
+cdef void shrink_scales(Terms terms) noexcept nogil:
+    """Follow states that have come far down from where their scale was measured."""
+    cdef int j
+    cdef Term* term
+    for j in range(terms.count):
+        term = &terms.terms[j]
+        if not term.nominal:
+            term.scale = min(term.scale, size_of(terms, term)) or term.scale
 
 
 cdef void find_roundings(Terms terms, double** v) noexcept nogil:
