@@ -84,6 +84,11 @@ def test_constraints_settle_what_the_data_hardly_determine(seed):
     assert result.objective == pytest.approx(minimum, rel=2e-8)
 
 
+@pytest.mark.parametrize("seed", [11706, 20794, 28892, 31988, 46407])
+def test_soft_equalities_neither_jam_the_steps_nor_make_them_cycle(seed):
+    assert verdict(random_case(seed)) == "optimal"
+
+
 def test_iterates_that_went_far_astray_give_no_wrong_answer():
     assert verdict(random_case(14996)) in ("optimal", "stopped with a warning")
 

@@ -15,7 +15,7 @@ cdef struct Progress:
 cdef class InteriorPoint(Stepper):
     cdef Progress now
     cdef Reading reading
-    cdef bint probing, shaky, leaping, stumbled
+    cdef bint probing, cautious, shaky, leaping, stumbled
     cdef double tol, least_objective, estimate, softness
     cdef double first_product, first_cost, leftover, best_violation, best_gap
     cdef int iteration, leaps, idle, short_steps, centrings
@@ -28,6 +28,7 @@ cdef class InteriorPoint(Stepper):
     cdef int iterate(self) except -2 nogil
     cdef int iterate_by_leap(self) except -2 nogil
     cdef int iterate_by_step(self) except -2 nogil
+    cdef int find_cautious_step(self) except -1 nogil
     cdef void measure(self) noexcept nogil
     cdef int judge(self) except -2 nogil
     cdef bint is_rigid(self) noexcept nogil

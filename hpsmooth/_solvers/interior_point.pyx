@@ -59,7 +59,7 @@ cdef class InteriorPoint(Stepper):
         self.first_product, self.share, self.pairs = product, 1, 0
         self.best_violation = self.best_gap = INFINITY
         self.idle = self.short_steps = 0
-        self.probing = False
+        self.probing = self.cautious = False
         for j in range(self.terms.count):
             term = &self.terms.terms[j]
             start_term(self.terms, term, product, self.unbalanced[term.row])
@@ -139,7 +139,10 @@ cdef class InteriorPoint(Stepper):
         cdef hps_row* row
         # There is nothing to gain, and accuracy to lose, far below the gap that is wanted. After a
         # short step the second-order term overshoots, which only helps multipliers with far to go.
-        self.find_step(1e-3 * self.gap_wanted(self.estimate), 0.01 if self.probing else 0.3)
+        if self.cautious:
+            self.find_cautious_step()
+        else:
+            self.find_step(1e-3 * self.gap_wanted(self.estimate), 0.01 if self.probing else 0.3)
         self.iteration += 1
         length = self.last.length
         products = self.products + length * (self.last.gap[1] + length * self.last.gap[2])
@@ -167,14 +170,21 @@ cdef class InteriorPoint(Stepper):
         self.sweep(HPS_ADVANCE, False)
         self.products, self.weighed = products, False
         self.measure()
-        # The start took a gross residual for an outlier, but the answer follows it: it is far away.
+        # The answer is far away: it follows what the start took for an outlier, or a soft limit.
         self.short_steps = self.short_steps + 1 if length < 0.1 else 0
-        if (self.short_steps >= 3 and self.share > 0.01 and self.terms.has_loss
-                and not self.probing and not self.leaps and self.centrings < 5):
+        if (self.short_steps >= 3 and self.share > 0.01 and not self.probing and not self.leaps
+                and (self.terms.has_loss or self.reading.violation <= 1) and self.centrings < 5):
             self.centrings += 1
             self.centre(1e3 * self.first_product)
             return GO_ON
         return self.judge()
+
+    cdef int find_cautious_step(self) except -1 nogil:
+        """Mehrotra's steps can cycle across a kink. These centre more, and lower the products."""
+        self.find_step(INFINITY, INFINITY)
+        if self.last.gap[1] < 0 < self.last.gap[2]:
+            self.last.length = min(self.last.length, -self.last.gap[1] / (2 * self.last.gap[2]))
+        return 0
 
     cdef void measure(self) noexcept nogil:
         """The objective, the duality gap and the worst violation, from the residuals themselves."""
@@ -200,6 +210,8 @@ cdef class InteriorPoint(Stepper):
             if self.idle >= 2 and error <= loose or (
                     self.idle >= 8 and error <= self.tol * fabs(self.estimate)):
                 return SOLVED
+            self.cautious |= (self.idle >= 4 and self.share < 1e-3
+                              and loose < self.now.gap < 10 * self.products)
             if self.idle in (3, 6):
                 self.newton.escalate()
             if self.softness > SOFTNESS and self.probing or self.idle in (3, 6):

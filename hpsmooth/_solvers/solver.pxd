@@ -31,6 +31,6 @@ cdef class Solver:
     cdef int start(self, bint equalities) except -1 nogil
     cdef int iterate(self, double tol, int max_iter, bint pinned) except -1 nogil
     cdef tuple record(self, int index)
-    cdef bint has_drifted(self) noexcept nogil
+    cdef bint is_adrift(self) noexcept nogil
     cdef int observe(self) except -1 with gil
     cdef void blame(self, Term* term, Py_ssize_t step) noexcept nogil

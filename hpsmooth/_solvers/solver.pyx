@@ -161,7 +161,7 @@ cdef class Solver:
             if self.observed and self.observe() and (outcome < 0 or outcome == STALLED):
                 outcome = STOPPED
         self.interior.flush()
-        cdef bint drifted = outcome == SOLVED and self.has_drifted()
+        cdef bint drifted = outcome == SOLVED and self.is_adrift()
         if drifted:
             shrink_scales(self.terms)
         self.interior.finish()
@@ -176,8 +176,8 @@ cdef class Solver:
                 return STALLED
         return outcome
 
-    cdef bint has_drifted(self) noexcept nogil:
-        """Only a hard solve can have."""
+    cdef bint is_adrift(self) noexcept nogil:
+        """Whether the answer carries old rounding errors, as only that of a hard solve can."""
         cdef bint kalman = self.newton.method == KALMAN
         return (kalman or self.iterations > 15 or self.interior.stumbled) and (
             has_drifted(self.terms, self.newton.total.v)
