@@ -55,7 +55,14 @@ INLINE void tile_outer(tile t, int V, int C, int sign, const double *x, const do
 /* t += sign a[:, first:last] b[:, first:last]'. */
 INLINE void tile_update(tile t, int V, int C, int sign, panel a, panel b, int first, int last) {
     const double *x = a.data + first * a.ld, *y = b.data + first * b.ld;
-    for (int l = first; l < last; l++, x += a.ld, y += b.ld) {
+    int l = first;
+    /* With 16 registers, the instructions of the loop and of its fetches crowd out products. */
+    for (; WIDTH == 4 && V == TALL && a.ld < 64 && l + 4 <= last; l += 4)
+        FOR(turn, 0, 4) {
+            tile_outer(t, V, C, sign, x, y, 1), x += a.ld, y += b.ld;
+            __asm__("" : "+r"(x), "+r"(y));
+        }
+    for (; l < last; l++, x += a.ld, y += b.ld) {
         if (V == TALL) { /* Blocks with such tiles outgrow the first-level cache. */
             FOR(v, 0, V) __builtin_prefetch(x + 8 * a.ld + v * WIDTH);
             __builtin_prefetch(y + 8 * b.ld);
