@@ -279,3 +279,17 @@ def test_a_function_may_change_its_arguments_and_its_errors_come_through():
     with pytest.raises(ZeroDivisionError) as caught:
         hs.smooth(walk(observation=lambda x, u: 1 / 0), [1, 2])
     assert caught.traceback[-1].name == "<lambda>"
+
+
+def test_an_exact_sensor_that_turned_elastic_still_reveals_a_diffuse_state():
+    """An equality repeats the sensor, and the two disagree by the error of its differences."""
+    rng = np.random.default_rng(5)
+    truth, gain = 0.1 * rng.normal(size=(9, 1)), rng.uniform(0.1, 1)
+    model = hs.Model(
+        transition=lambda x, u: 0.05 * x, transition_cov=0.01, observation=lambda x, u: gain * x,
+        observation_cov=0, initial_mean=[0.0],
+    )  # fmt: skip
+    same = hs.LinearConstraint([[1.1]], 1.1 * truth, 1.1 * truth)
+    result = hs.smooth(model, gain * truth, constraints=same, covariance="diagonal")
+    assert_allclose(result.states, truth, atol=1e-8)
+    assert_allclose(result.std, 0, atol=1e-8)

@@ -138,8 +138,7 @@ def _result(sqp: SQP, settings: Settings, history: list[Record]) -> SmoothResult
     multipliers = outcomes.multipliers(
         subproblems.solver.program, subproblems.linearized.problem, sqp.evaluator.lowering
     )
-    wants_moments = settings.covariance is not None or settings.lag_one
-    if sqp.status is Status.SUCCESS and (subproblems.damping is not None or wants_moments):
+    if sqp.status is Status.SUCCESS and (subproblems.damping is not None or settings.wants_moments):
         subproblems.settle(point, settings.tol)
     program, message = subproblems.solver.program, sqp.status.value
     if sqp.status is Status.STALLED:
