@@ -103,7 +103,7 @@ def _check_suitable(task: Task, settings: Settings, solver: str) -> None:
     if not task.is_convex:
         reason = "it needs a linear model without angles, linear constraints and convex losses"
         raise _refusal(solver, reason, "auto")
-    if settings.covariance is not None or settings.lag_one:
+    if settings.wants_moments:
         raise _refusal(solver, "it gives no covariance and no lag_one covariance", "auto")
     if settings.method == "information":
         reason = "the steps of method='information' miss the dynamics slightly, which would add up"
