@@ -46,7 +46,7 @@ cdef class Newton:
     cdef int factor_and_solve(self, double floor, Step* step, bint partial) except -1 nogil
     cdef int solve(self, Step* step, bint partial) except -1 nogil
     cdef int solve_unless(self, double negligible) except -1 nogil
-    cdef double miss(self, Py_ssize_t i, Py_ssize_t k, bint at_zero) noexcept nogil
+    cdef void find_misses(self, Py_ssize_t i, bint at_zero, double* out) noexcept nogil
     cdef bint has_left_dynamics(self) noexcept nogil
     cdef void set_offsets(self, bint at_zero) noexcept nogil
     cdef int restart(self, double floor, double* energy) except -1 nogil

@@ -135,26 +135,41 @@ cdef class Newton:
         self.recursion.negligible = 0
         return skipped
 
-    cdef double miss(self, Py_ssize_t i, Py_ssize_t k, bint at_zero) noexcept nogil:
-        """By how much zero, or else the current point, misses a row of the dynamics."""
-        cdef Py_ssize_t j, n = self.rows.n, p = self.rows.p
-        cdef const double* A = self.rows.A.data + k * self.rows.A.step + i * n
-        cdef const double* G = self.rows.G.data + k * self.rows.G.step + i * p
-        cdef double total = 0
-        if self.offsets.data:
-            total = self.offsets.data[k * n * (self.offsets.rows != 1) + i]
+    cdef void find_misses(self, Py_ssize_t i, bint at_zero, double* out) noexcept nogil:
+        """By how much zero, or else the current point, misses row i of the dynamics."""
+        cdef Py_ssize_t j, k, n = self.rows.n, p = self.rows.p, count = self.rows.intervals
+        cdef Py_ssize_t step = n if self.offsets.rows != 1 else 0
+        cdef const double* entry
+        cdef double** v = self.total.v
+        for k in range(count):
+            out[k] = self.offsets.data[k * step + i] if self.offsets.data else 0
         if at_zero:
-            return total
+            return
         for j in range(n + p):
-            total += (A[j] if j < n else G[j - n]) * self.total.v[j][k]
-        return total - self.total.v[i][k + 1]
+            entry = self.rows.A.data + i * n + j if j < n else self.rows.G.data + i * p + j - n
+            step = self.rows.A.step if j < n else self.rows.G.step
+            for k in range(count):
+                out[k] += entry[k * step] * v[j][k]
+        for k in range(count):
+            out[k] -= v[i][k + 1]
+
+    cdef void set_offsets(self, bint at_zero) noexcept nogil:
+        cdef Py_ssize_t i
+        if at_zero:
+            copy(self.mean.data, self.prior_offset, self.rows.n)
+            self.request.prior_offset = self.prior_offset
+        self.request.offset = self.offset_series
+        for i in range(self.rows.n if self.offset_series else 0):
+            self.find_misses(i, at_zero, self.offset_series[i])
 
     cdef bint has_left_dynamics(self) noexcept nogil:
-        """Whether the point still carries the rounding errors of far larger steps."""
+        """Whether the point carries the rounding errors of far larger steps. Overwrites `step`."""
         cdef Py_ssize_t i, j, k, n = self.rows.n, p = self.rows.p
         cdef double noise, size
-        for k in range(self.rows.intervals):
-            for i in range(n):
+        cdef double* misses = self.step.v[0]
+        for i in range(n):
+            self.find_misses(i, False, misses)
+            for k in range(self.rows.intervals):
                 noise, size = 0, self.terms.extent[i]
                 for j in range(p):
                     noise += fabs(self.rows.G.data[k * self.rows.G.step + i * p + j]) * (
@@ -162,20 +177,9 @@ cdef class Newton:
                 for j in range(n):
                     size += (fabs(self.rows.A.data[k * self.rows.A.step + i * n + j])
                              * self.terms.extent[j])
-                if noise and fabs(self.miss(i, k, False)) > 1e-6 * noise + 1e-12 * size:
+                if noise and fabs(misses[k]) > 1e-6 * noise + 1e-12 * size:
                     return True
         return False
-
-    cdef void set_offsets(self, bint at_zero) noexcept nogil:
-        cdef Py_ssize_t i, k
-        cdef double** out = self.offset_series
-        if at_zero:
-            copy(self.mean.data, self.prior_offset, self.rows.n)
-            self.request.prior_offset = self.prior_offset
-        self.request.offset = out
-        for i in range(self.rows.n if out else 0):
-            for k in range(self.rows.intervals):
-                out[i][k] = self.miss(i, k, at_zero)
 
     cdef int restart(self, double floor, double* energy) except -1 nogil:
         """From v = 0, just loaded, factor and step to the minimum of the quadratic models.

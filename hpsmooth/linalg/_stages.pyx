@@ -83,11 +83,12 @@ cdef bint invert(int n, double* matrix, double* out, Py_ssize_t ld) noexcept nog
         for other in range(n):
             ratio = matrix[j + other * ld]
             if other != j and ratio != 0:
-                for i in range(n):
+                for i in range(j, n):  # The rows above are zero in column j.
                     size = fabs(matrix[i + other * ld])
                     matrix[i + other * ld] -= ratio * matrix[i + j * ld]
                     if fabs(matrix[i + other * ld]) <= 64 * n * DBL_EPSILON * size:
                         matrix[i + other * ld] = 0
+                for i in range(n):
                     out[i + other * ld] -= ratio * out[i + j * ld]
     return True
 
