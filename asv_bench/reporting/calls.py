@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import hashlib
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from benchmarks.support import problems, races
-from benchmarks.support.timing import best_times, take_turns, timer_of
+from benchmarks.support.timing import best_time, best_times, take_turns, timer_of
 from benchmarks.support.workloads import WORKLOADS
 from threadpoolctl import ThreadpoolController
 
 import hpsmooth as hs
-from hpsmooth._threads import processors
+from hpsmooth._threads import processors, run
 from hpsmooth.linalg._chains import TridiagonalSolver
 
 from .page import figure, span, table, verdict
@@ -41,6 +43,14 @@ def overhead(options: Namespace) -> str:
     )
 
 
+def _hashing(seconds: float) -> dict[tuple[str, int], Callable[[], None]]:
+    """That much work for one worker and for two, with no set-up and nothing shared."""
+    block = bytes(1 << 17)
+    count = round(seconds / best_time(partial(hashlib.md5, block), 0.05))
+    jobs = [lambda: hashlib.md5(block).digest_size] * count
+    return {("hashing", number): partial(run, jobs, number, None) for number in (1, 2)}
+
+
 def workers(options: Namespace) -> str:
     rows = []
     for title, count, keywords in [
@@ -53,14 +63,12 @@ def workers(options: Namespace) -> str:
         call = partial(hs.smooth_many, problem.model(), series, **keywords)
         calls = {number: partial(call, workers=number) for number in (1, 2)}
         np.testing.assert_array_equal(calls[2]().states, calls[1]().states)
-        one, two = best_times(calls, 3 * options.effort).values()
-        ratio = one / two
-        rows.append(
-            [f"{count:,}, {title}", span(one), span(two), figure(ratio), verdict(ratio >= 1.7)]
-        )
-    return table(
-        ["series of 200 steps", "one worker", "two workers", "speed-up", "at least 1.7"], rows
-    )
+        turns = calls | _hashing(best_time(calls[1], 0))
+        one, two, alone, shared = best_times(turns, 10 * options.effort).values()
+        row = [f"{count:,}, {title}", span(one), span(two), figure(one / two)]
+        rows.append([*row, verdict(one / two >= 1.7), figure(alone / shared)])
+    header = ["series of 200 steps", "one worker", "two workers", "speed-up", "at least 1.7"]
+    return table([*header, "the machine's speed-up"], rows)
 
 
 def two_filter(options: Namespace) -> str:
