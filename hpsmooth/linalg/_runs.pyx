@@ -44,6 +44,8 @@ cdef Py_ssize_t run_end(const ptrdiff_t* slots, Py_ssize_t k, Py_ssize_t end,
 
 cdef const hps_scans* scans_for(Table table, const hps_sweep* sweep,
                                 double** offset) noexcept nogil:
+    if sweep.intervals < HPS_SERIES_PAD:  # With none, the stacks of A and G may be empty.
+        return NULL
     if offset or sweep.slots or sweep.a_step or sweep.g_step:
         return NULL
     return table.scans(sweep.n, sweep.p)
