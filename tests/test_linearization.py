@@ -55,6 +55,14 @@ def test_a_random_linear_problem(seed, monkeypatch):
         case.check(case.smooth(), minimum)
 
 
+@pytest.mark.parametrize("seed", [96, 412, 513, 584, 866, 989, 1382])
+def test_a_tiny_step_is_held_only_to_the_rounding_of_the_states(seed, monkeypatch):
+    case = random_case(seed)
+    minimum = case.smooth().objective
+    monkeypatch.setattr(hs, "smooth", smooth_by_functions)
+    case.check(case.smooth(), minimum)
+
+
 RNG = np.random.default_rng(0)
 SENSORS = {
     "correlated": {"observation_cov": [[1, 0.5], [0.5, 2]]},

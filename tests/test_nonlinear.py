@@ -281,9 +281,10 @@ def test_a_function_may_change_its_arguments_and_its_errors_come_through():
     assert caught.traceback[-1].name == "<lambda>"
 
 
-def test_an_exact_sensor_that_turned_elastic_still_reveals_a_diffuse_state():
-    """An equality repeats the sensor, and the two disagree by the error of its differences."""
-    rng = np.random.default_rng(5)
+@pytest.mark.parametrize("seed", range(8))
+def test_an_equality_may_repeat_an_exact_sensor(seed):
+    """The two disagree by rounding, and nothing else reveals the diffuse state."""
+    rng = np.random.default_rng(seed)
     truth, gain = 0.1 * rng.normal(size=(9, 1)), rng.uniform(0.1, 1)
     model = hs.Model(
         transition=lambda x, u: 0.05 * x, transition_cov=0.01, observation=lambda x, u: gain * x,

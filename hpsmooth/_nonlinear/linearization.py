@@ -11,6 +11,7 @@ import numpy as np
 from hpsmooth._arrays import Array
 from hpsmooth._kernels.tallies import all_finite
 from hpsmooth._nonlinear.destinations import Destination
+from hpsmooth._nonlinear.measures import extents
 from hpsmooth._nonlinear.trajectories import Evaluator, Point
 from hpsmooth._problem.functions import Function
 from hpsmooth._problem.limits import Placement, limit_block, over_stage
@@ -148,7 +149,8 @@ class Linearization:
         self.sensors = SensorRows(lowering, evaluator.scales)
         prior = Prior(structure.prior.mean.copy(), structure.prior.root, structure.prior.informed)
         offsets, blocks = np.empty((steps - 1, n)), [noises, self.sensors.block]
-        self.problem = Problem(steps, A, structure.G, offsets, prior, blocks, False)
+        self._origin = np.zeros(n)
+        self.problem = Problem(steps, A, structure.G, offsets, prior, blocks, False, self._origin)
         self._A, self._offsets = Destination(A), Destination(offsets, -1.0)
         self._mean = Destination(prior.mean, -1.0, True)
         self._limits = [
@@ -179,6 +181,7 @@ class Linearization:
                 observation.require_finite(H, evaluator.steps, _WHERE)
         self._offsets.write(point.error)
         self._mean.write(x[0])
+        self._origin[:] = extents(x)
         self.constant = self.sensors.write_targets(point.misfit, point.white)
         if self._students:
             self.constant += self._students.update(point.w)

@@ -188,8 +188,5 @@ class Subproblems:
     def settle(self, point: Point, tol: float) -> None:
         """Leave the plain problem solved in the program."""
         outcome = self.solver(self.plain_problem(point), tol, self._near)
-        if outcome == outcomes.UNOBSERVABLE and self.is_elastic:  # Only hard equalities reveal.
-            self.elastic, self.is_elastic = [None] * len(self.elastic), False
-            outcome = self.solver(self.plain_problem(point), tol, False)
         if outcome == outcomes.UNOBSERVABLE:
             self._raise_for(outcome)

@@ -63,6 +63,7 @@ class Problem(NamedTuple):
     prior: Prior
     blocks: list[Block]  # The noises, whose coefficients are [0 I]; the sensors; then the others.
     gaussian: bool  # It has only Gaussian terms and exact sensors, and needs no multipliers.
+    origin: Array | None = None  # (n,): if x is a step, the sizes of the states it is taken from.
 
 
 NOISES, SENSORS = 0, 1
@@ -102,7 +103,8 @@ def array_pairs(own: Problem, other: Problem) -> Pairs | None:
         len(other.blocks),
     ):
         return None
-    pairs = _differing([*zip((*own[1:4], *own.prior), (*other[1:4], *other.prior), strict=True)])
+    arrays = ((*one[1:4], *one.prior, one.origin) for one in (own, other))
+    pairs = _differing([*zip(*arrays, strict=True)])
     for blocks in zip(own.blocks, other.blocks, strict=True):
         if pairs is None or (more := block_pairs(*blocks)) is None:
             return None

@@ -15,7 +15,7 @@ cdef class Solver:
     cdef Newton newton
     cdef InteriorPoint interior
     cdef bint gaussian, resumable, scaled, has_statistics, observed, iterated
-    cdef object observer
+    cdef object observer, origin
     cdef unsigned callers_mode
     cdef Progress* records
     cdef readonly int recorded  # Not 0 if the interior-point method ran.

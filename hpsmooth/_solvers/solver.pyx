@@ -29,9 +29,14 @@ cdef class Solver:
     """
 
     def __init__(self, problem, method="auto"):
-        steps, A, G, offsets, prior, blocks, self.gaussian = fields(problem)
+        steps, A, G, offsets, prior, blocks, self.gaussian, origin = fields(problem)
         mean, root, informed = fields(prior)
         self.terms = Terms(A, G, steps, view(root).columns, blocks)
+        self.origin = origin
+        if origin is not None:
+            if view(origin).columns != self.terms.rows.n:
+                raise ValueError("the origin does not fit the model")
+            self.terms.origin = view(origin).data
         self.newton = Newton(self.terms, offsets, mean, root, informed, METHODS.index(method))
         self.records = <Progress*>self.terms.rows.arena.take(RECORDS * sizeof(Progress))
 

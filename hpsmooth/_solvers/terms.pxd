@@ -59,6 +59,7 @@ cdef class Terms:
     cdef double* ones
     cdef double* scratch
     cdef double* extent
+    cdef const double* origin  # As in Problem, or NULL. The targets carry its rounding errors.
     cdef double squares
 
     cdef int allocate(self, Group* group, Row* row) except -1

@@ -99,6 +99,8 @@ cdef void find_roundings(Terms terms, double** v) noexcept nogil:
     for i in range(size):
         terms.extent[i] = (terms.table.sizes(v[i], terms.length).largest
                            if i < terms.rows.n or terms.rows.moving_noise else 0)
+        if terms.origin and i < terms.rows.n:
+            terms.extent[i] += terms.origin[i]
     for j in range(terms.count):
         largest, extent = terms.rows.rows[terms.terms[j].row].largest, 0
         for i in range(size):
