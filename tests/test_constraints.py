@@ -246,3 +246,15 @@ def test_progress_goes_to_stderr_only_when_asked(has_tqdm, capsys, monkeypatch):
     spline().smooth(progress=True)
     printed = capsys.readouterr()
     assert "objective" in printed.err and not printed.out
+
+
+@pytest.mark.parametrize(("growth", "offset"), [(1.0, 3.0), (3.0, 0.0), (3.0, 3.0)])
+def test_a_constraint_that_repeats_noiseless_dynamics_changes_nothing(growth, offset):
+    """Its terms cancel only to rounding, since 0.1 * 3 is not 0.3."""
+    model = hs.Model(
+        transition=growth, transition_offset=offset, transition_cov=0, observation=1,
+        observation_cov=1, initial_cov=1,
+    )  # fmt: skip
+    z, limit = np.array([1.0, 4, 8, 20]), offset / 10
+    same = hs.LinearConstraint([[0.1]], limit, limit, previous=[[-growth / 10]])
+    assert_allclose(hs.smooth(model, z, constraints=same).states, hs.smooth(model, z).states)

@@ -18,6 +18,8 @@ from hpsmooth._kernels import tallies
 from hpsmooth._problem.stages import DIAMOND, ROUND_BALL, Block, Term
 from hpsmooth.constraints import Bounds, Constraint, LinearConstraint, Monotone, NormBall
 
+_CANCELLED = 8 * math.ulp(1.0)
+
 
 def _identity(n: int) -> Array:
     return frozen(np.eye(n)[None])
@@ -156,12 +158,20 @@ def linear_rows(placement: Placement, n: int) -> tuple[Array, Array | None]:
     )
 
 
+def _uncancelled(total: Array, term: Array) -> Array:
+    """Zero where the total is mere rounding beside that term of it.
+
+    On states that have no noise, what is left would be taken for a real constraint.
+    """
+    return np.where(np.abs(total) <= _CANCELLED * np.abs(term), 0.0, total)
+
+
 def over_stage(
     now: Array, before: Array, dynamics: tuple[Array, Array, Array | None]
 ) -> tuple[Array, Array | None]:
     """now @ x[k+1] + before @ x[k], as coefficients on (x[k], w[k]) and a constant."""
     A, G, offsets = dynamics
-    parts = before + now @ A, now @ G
+    parts = _uncancelled(before + now @ A, before), now @ G
     stages = len(parts[0] if len(parts[1]) == 1 else parts[1])
     rows = np.concatenate([np.broadcast_to(part, (stages, *part.shape[1:])) for part in parts], 2)
     return rows, None if offsets is None else (now @ offsets[:, :, None])[:, :, 0]
@@ -205,7 +215,9 @@ def limit_block(
     for side, limit in placement.constraint._sides:
         target = placement.limits(side, limit, count)
         target = placement.scatter(target if values is None else target - values, np.nan)
-        target = np.ascontiguousarray(target if carried is None else target - carried)
+        if carried is not None:
+            target = _uncancelled(target - carried, carried)
+        target = np.ascontiguousarray(target)
         limited, sign = tallies.limited_columns(target), -1.0 if side == "lower" else 1.0
         for penalty, only in penalties:
             if limited is not None:
